@@ -17,7 +17,7 @@ from torch import Tensor
 
 import unrolled_prox as up
 from unrolled_prox._config import load_config
-from unrolled_prox.restoration.observation import observe
+from unrolled_prox.methods.observation import observe
 from unrolled_prox.training.config import TrainingConfig
 from unrolled_prox.training.datasets import centre_crop, from_folder
 from unrolled_prox.training.degradations import Sample

@@ -21,7 +21,7 @@ from torch import Tensor
 
 import unrolled_prox as up
 from unrolled_prox.frames._pytorch_wavelets import library
-from unrolled_prox.restoration.routes import SHIPPED
+from unrolled_prox.methods.model import SHIPPED
 from unrolled_prox.solvers.driver import begin
 
 FILTERS = {"biort": "near_sym_b", "qshift": "qshift_b"}

@@ -17,16 +17,16 @@ from torch import Tensor
 
 import unrolled_prox as up
 from unrolled_prox._atomic import replacing
+from unrolled_prox.methods.observation import Statistics, observe
+from unrolled_prox.noise.laws import Noise
+from unrolled_prox.psf.intake import Blur, centred
 from unrolled_prox.restoration import positive_rule
-from unrolled_prox.restoration.noise import Noise
-from unrolled_prox.restoration.observation import Statistics, observe
 from unrolled_prox.restoration.positive_rule import (
     ITERATIONS,
     POSITIVE_FEATURES,
     Kind,
     PositiveRule,
 )
-from unrolled_prox.restoration.psf import Blur, centred
 from unrolled_prox.restoration.scene import Scene
 from unrolled_prox.training.kernels import random_kernel
 from unrolled_prox.training.loop import fit

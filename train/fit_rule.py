@@ -14,9 +14,9 @@ from torch import Tensor
 
 import unrolled_prox as up
 from unrolled_prox._atomic import replacing
-from unrolled_prox.restoration import rule as rule_module
-from unrolled_prox.restoration.observation import FEATURES
-from unrolled_prox.restoration.rule import NUMBERS, Rule
+from unrolled_prox.methods import rule as rule_module
+from unrolled_prox.methods.observation import FEATURES
+from unrolled_prox.methods.rule import NUMBERS, Rule
 from unrolled_prox.training.datasets import from_folder
 from unrolled_prox.training.loop import fit
 from unrolled_prox.training.optimiser import Optimisation

@@ -9,9 +9,9 @@ from torch import Tensor
 from torch.nn import functional
 
 import unrolled_prox as up
+from unrolled_prox.methods.observation import Observation, Statistics, observe
+from unrolled_prox.noise.laws import Noise
 from unrolled_prox.operators.bands import per_item
-from unrolled_prox.restoration.noise import Noise
-from unrolled_prox.restoration.observation import Observation, Statistics, observe
 from unrolled_prox.training.datasets import Images, random_crop
 from unrolled_prox.training.kernels import random_kernel
 from unrolled_prox.training.scenes import random_scene

@@ -27,6 +27,11 @@ from .learning.gradients import Checkpoint as Checkpoint
 from .learning.gradients import Implicit as Implicit
 from .learning.unrolled import Unrolled as Unrolled
 from .learning.unrolled import unroll as unroll
+from .methods.model import Model as Model
+from .noise.laws import Gaussian as Gaussian
+from .noise.laws import Laplace as Laplace
+from .noise.laws import Poisson as Poisson
+from .noise.speckle import Speckle as Speckle
 from .operators.bands import Bands as Bands
 from .operators.base import Identity as Identity
 from .operators.base import Operator as Operator
@@ -34,12 +39,7 @@ from .operators.convolution import Convolution as Convolution
 from .operators.decimation import Decimation as Decimation
 from .operators.differences import Gradient as Gradient
 from .operators.finite_convolution import FiniteConvolution as FiniteConvolution
-from .restoration.model import Model as Model
-from .restoration.noise import Gaussian as Gaussian
-from .restoration.noise import Laplace as Laplace
-from .restoration.noise import Poisson as Poisson
 from .restoration.restore import restore as restore
-from .restoration.speckle import Speckle as Speckle
 from .solvers.base import Plan as Plan
 from .solvers.base import Solver as Solver
 from .solvers.base import bind as bind

@@ -18,10 +18,10 @@ from tests.restoration.pictures import (
     stars,
 )
 from tests.support import assert_prox, randn
-from unrolled_prox.restoration.compression import compression_variance
-from unrolled_prox.restoration.estimation import estimate_noise
-from unrolled_prox.restoration.fidelities import Bounded, Saturated
-from unrolled_prox.restoration.speckle import Speckle
+from unrolled_prox.noise.compression import compression_variance
+from unrolled_prox.noise.estimation import estimate_noise
+from unrolled_prox.noise.fidelities import Bounded, Saturated
+from unrolled_prox.noise.speckle import Speckle
 
 PSF = gaussian(1.5, 1.5)
 CLEAN = photograph(192, 192)

@@ -7,8 +7,10 @@ import torch
 
 import unrolled_prox as up
 from tests.restoration.pictures import blocks, blurred, counted, gaussian, noisy, photograph, psnr
-from unrolled_prox.restoration import estimates, observation, routes
-from unrolled_prox.restoration.speckle import Speckle
+from unrolled_prox.methods import observation
+from unrolled_prox.methods.model import SHIPPED
+from unrolled_prox.noise.speckle import Speckle
+from unrolled_prox.restoration import estimates
 
 PSF = gaussian(1.3, 1.3)
 CLEAN = photograph()
@@ -283,7 +285,7 @@ def test_an_open_border_settles_under_a_wide_blur_with_little_noise(monkeypatch)
 
 
 def test_the_learned_model_warns_outside_its_range():
-    assert routes.SHIPPED.stat().st_size < 1e6
+    assert SHIPPED.stat().st_size < 1e6
     with pytest.warns(UserWarning, match="not trained for so wide a PSF"):
         up.restore(OBSERVED, np.ones((1, 41)), method="learned")
 

@@ -13,7 +13,7 @@ from torchvision.datasets import FakeData
 import unrolled_prox as up
 from unrolled_prox._config import from_mapping, load_config
 from unrolled_prox.cli.main import main
-from unrolled_prox.restoration.routes import SHIPPED
+from unrolled_prox.methods.model import SHIPPED
 from unrolled_prox.training.checkpoints import Snapshot
 from unrolled_prox.training.config import TrainingConfig
 from unrolled_prox.training.run import QUICK, train

@@ -1,8 +1,6 @@
 """From a file's named axes to the arrays that `restore` takes, and back."""
 
 import dataclasses
-import math
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -12,9 +10,7 @@ import numpy as np
 from ..io.checks import describe_shape
 from ..io.image import UNKNOWN, Image, spatial_axes
 from ..io.refinement import refined
-from ..restoration.psf import pedestal
-
-_PHYSICAL = ("m", "mm", "um", "nm")
+from .psf_sources import PsfSources
 
 
 @dataclass(frozen=True)
@@ -36,18 +32,17 @@ class Arrangement:
     is_colour: bool
 
     @classmethod
-    def of(cls, image: Image, psfs: Sequence[Image], upscale: int | Sequence[int]) -> "Arrangement":
+    def of(cls, image: Image, sources: PsfSources, upscale: int | Sequence[int]) -> "Arrangement":
         """Match an image with its PSFs, or raise a message that says how to."""
-        psfs = [_without_pedestal(each) for psf in psfs for each in _one_per_channel(psf)]
-        image = _named(image, is_volume=any(psf.data.ndim == 3 for psf in psfs))
+        image = _named(image, is_volume=sources.dimensions == 3)
         spatial = spatial_axes(image)
         each = [upscale] * len(spatial) if isinstance(upscale, int) else upscale
         if len(each) != len(spatial):
             raise ValueError(f"--upscale needs one factor, or one for each of {spatial}")
         factors = dict(zip(spatial, each, strict=True))
+        psfs = sources.for_image(image, factors)
         for psf in psfs:
             _check_psf(psf, image, spatial)
-            _warn_of_other_sampling(psf, image, factors)
         first = _axis_of_psfs(image, len(psfs)) if len(psfs) > 1 else None
         is_colour = image.length("S") > 2 and first != image.axes.find("S")
         last = "S" * is_colour + spatial
@@ -114,29 +109,6 @@ class Arrangement:
         return tuple(chosen if a == "S" and has_alpha else slice(None) for a in self.image.axes)
 
 
-def _one_per_channel(psf: Image) -> list[Image]:
-    """Split a PSF file along its channels. Three axes without names are a volume."""
-    if UNKNOWN in psf.axes and psf.data.ndim == 3 and set(psf.axes) <= {UNKNOWN, *"YX"}:
-        psf = dataclasses.replace(psf, axes="ZYX")
-    others = [axis for axis in psf.axes if axis not in "ZYX"]
-    if len(others) > 1 or UNKNOWN in others:
-        raise ValueError(
-            f"the PSF has {psf.data.ndim} axes ({describe_shape(psf.data.shape)}) and does not say "
-            "which are channels; give one --psf for each channel"
-        )
-    order = sorted(range(psf.data.ndim), key=lambda i: "ZYX".find(psf.axes[i]))
-    data, axes = psf.data.transpose(order), "".join(psf.axes[i] for i in order)[len(others) :]
-    return [dataclasses.replace(psf, data=each, axes=axes) for each in (data if others else [data])]
-
-
-def _without_pedestal(psf: Image) -> Image:
-    """A bead or a star, as the camera saved it, sits on the camera's offset or the sky."""
-    if not (level := pedestal(psf.data)):
-        return psf
-    warnings.warn(f"the PSF's constant background of {level:.4g} was subtracted", stacklevel=2)
-    return dataclasses.replace(psf, data=psf.data - level)
-
-
 def _named(image: Image, *, is_volume: bool) -> Image:
     """Name the unknown axes if a 3-D PSF leaves one reading, and otherwise ask."""
     if UNKNOWN not in image.axes:
@@ -172,19 +144,6 @@ def _check_psf(psf: Image, image: Image, spatial: str) -> None:
             f"the PSF is {psf.data.ndim}-D ({describe_shape(psf.data.shape)}), but the image is "
             f"{len(spatial)}-D ({image.axes} {describe_shape(image.data.shape)}); {fix}"
         )
-
-
-def _warn_of_other_sampling(psf: Image, image: Image, factors: Mapping[str, int]) -> None:
-    for axis, factor in factors.items():
-        if all(each.units.get(axis) in _PHYSICAL for each in (psf, image)):
-            (own,), (coarse,) = (each.voxel_size(axis) or (0,) for each in (psf, image))
-            if not math.isclose(own, coarse / factor, rel_tol=0.05):
-                warnings.warn(
-                    f"along {axis} the PSF is sampled every {own * 1e6:.4g} um and the result "
-                    f"every {coarse / factor * 1e6:.4g} um; the PSF is not resampled",
-                    stacklevel=2,
-                )
-                return
 
 
 def _axis_of_psfs(image: Image, count: int) -> int:

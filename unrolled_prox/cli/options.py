@@ -11,7 +11,7 @@ from .._text import suggestion
 if TYPE_CHECKING:
     import torch
 
-    from ..restoration.noise import Noise
+    from ..noise.laws import Noise
 
 
 def size_in_bytes(text: str) -> int:
@@ -61,9 +61,9 @@ def device_named(name: str) -> "torch.device":
 
 def noise_from_spec(spec: str) -> "Noise | str":
     """Parse a name that `restore` estimates, or a model with its levels, such as poisson:2,100."""
-    from ..restoration.estimation import NAMES
-    from ..restoration.noise import Gaussian, Laplace, Poisson
-    from ..restoration.speckle import Speckle
+    from ..noise.estimation import NAMES
+    from ..noise.laws import Gaussian, Laplace, Poisson
+    from ..noise.speckle import Speckle
 
     kinds: list[Any] = [Gaussian, Poisson, Laplace, Speckle]
     models = {kind.__name__.lower(): kind for kind in kinds}

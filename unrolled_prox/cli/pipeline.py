@@ -9,13 +9,13 @@ from typing import Any
 
 from ..io.checks import MAX_BYTES, describe_shape
 from ..io.files import ZARR, check_target, format_of, read_image, write_image
-from ..io.image import Image, spatial_axes
-from ..io.psf import is_spec, read_psf_image
+from ..io.image import Image
 from ..restoration.restore import restore
 from .arrangement import Arrangement
 from .batch import Job
 from .cluster import one_piece_at_a_time, streamed
 from .messages import PROGRAM, logger, recorded_log, warnings_about
+from .psf_sources import PsfSources
 
 
 class Pipeline:
@@ -30,7 +30,7 @@ class Pipeline:
         self.args = args
         self.settings = settings | {"memory": args.memory}
         self.max_bytes = args.max_size or MAX_BYTES
-        self.psfs = [read_psf_image(psf, max_bytes=self.max_bytes) for psf in args.psf]
+        self.psfs = PsfSources(args.psf, self.max_bytes)
         self.mask = args.mask and read_image(args.mask, max_bytes=self.max_bytes)
 
     def process(self, job: Job) -> None:
@@ -43,7 +43,7 @@ class Pipeline:
             image = self._read(job)
             if hasattr(image.data, "dask") and not self.args.scheduler:
                 stack.enter_context(one_piece_at_a_time(progress=self.settings["progress"]))
-            arrangement = Arrangement.of(image, self._psfs_for(image), self.args.upscale)
+            arrangement = Arrangement.of(image, self.psfs, self.args.upscale)
             check_target(job.target, overwrite=self.args.force, like=arrangement.image)
             arguments = self._arguments(arrangement)
             if job.report:
@@ -70,14 +70,6 @@ class Pipeline:
             if self.args.scheduler or not fits or image.data.nbytes > self.max_bytes:
                 return streamed(image)
         return read_image(job.source, **options)
-
-    def _psfs_for(self, image: Image) -> list[Image]:
-        """A spec such as gaussian:1.5 takes as many axes as the image has."""
-        ndim = len(spatial_axes(image)) or 2
-        return [
-            read_psf_image(source, ndim=ndim) if ndim == 1 or is_spec(source) else psf
-            for source, psf in zip(self.args.psf, self.psfs, strict=True)
-        ]
 
     def _arguments(self, arrangement: Arrangement) -> dict[str, Any]:
         arguments = arrangement.arguments() | self.settings

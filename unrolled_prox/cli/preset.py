@@ -50,7 +50,7 @@ class Preset:
         return {"method": method, "noise": noise, "device": device, **plain}
 
     def _method(self, device: Any) -> Any:
-        from ..restoration.model import Model
+        from ..methods.model import Model
         from ..solvers.names import SOLVERS, solver_named
 
         settings = {k: v for k, v in dataclasses.asdict(self.solver).items() if v is not None}

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from .._checks import require
 from ..functions.base import Function, Term
 from ..learning.unrolled import Unrolled
+from ..noise.laws import Gaussian, Laplace, Noise, Poisson
 from ..operators.bands import inner
 from ..operators.base import Operator
-from ..restoration.noise import Gaussian, Laplace, Noise, Poisson
 from ..restoration.restore import restore
 from ..solvers.base import Solver
 from ..solvers.driver import solve

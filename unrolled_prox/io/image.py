@@ -36,6 +36,27 @@ _UNIT_SYMBOLS = {name: symbol for symbol, name in _UNIT_NAMES.items()} | {
 }
 
 
+@dataclass(frozen=True)
+class Optics:
+    """What a file says of how one channel was imaged. None stands for unknown.
+
+    Attributes:
+        name: The channel's name.
+        na: The objective's numerical aperture.
+        index: The refractive index of the immersion medium.
+        wavelength: That of the emitted light, in nm.
+        excitation: That of the exciting light, in nm.
+        pinhole: A confocal pinhole's diameter at the specimen, in Airy units.
+    """
+
+    name: str | None = None
+    na: float | None = None
+    index: float | None = None
+    wavelength: float | None = None
+    excitation: float | None = None
+    pinhole: float | None = None
+
+
 @dataclass(frozen=True, eq=False)
 class Image:
     """Samples in the file's own units, with their axes and metadata.
@@ -51,6 +72,7 @@ class Image:
         stored: The type of the samples in the source file. It sets the depth of a PNG.
         saturation: The value at which the detector or the file clips, if known.
         header: What only one format understands, under that format's own keys.
+        optics: One for each channel, if the file describes them.
     """
 
     data: Any
@@ -60,6 +82,7 @@ class Image:
     stored: np.dtype | None = None
     saturation: float | None = None
     header: Mapping[str, Any] = field(default_factory=dict)
+    optics: tuple[Optics, ...] = ()
 
     def __post_init__(self) -> None:
         if len(self.axes) != self.data.ndim:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..functions.fidelity import valid_mean
-from .noise import Gaussian, Laplace, Noise, Poisson
+from ..noise.laws import Gaussian, Laplace, Noise, Poisson
 from .pixels import Pixels
 
 _OPPONENT = [

@@ -11,21 +11,20 @@ import torch
 from torch import Tensor
 
 from ..learning.unrolled import Unrolled
+from ..methods.borders import Boundary, enlarge
+from ..methods.model import SHIPPED, Model
+from ..methods.observation import Observation, Statistics, observe
+from ..methods.rule import Rule
+from ..noise.fidelities import Bounded, Saturated
+from ..noise.laws import Gaussian, Poisson, stacked
+from ..noise.speckle import Speckle
 from ..solvers.base import Solver
 from ..solvers.driver import solve
-from .borders import Boundary, enlarge
-from .fidelities import Bounded, Saturated
-from .model import Model
-from .noise import Gaussian, Poisson, stacked
-from .observation import Observation, Statistics, observe
 from .pixels import Pixels
 from .positive_rule import PositiveRule
 from .recipe import PlaneRecipe
-from .routes import SHIPPED
-from .rule import Rule
 from .scene import Scene
 from .settings import Settings
-from .speckle import Speckle
 from .upscaling import on_fine_grid
 
 Callback = Callable[[int, Tensor], Any]

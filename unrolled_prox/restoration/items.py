@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from .._checks import require
-from .estimation import NAMES
+from ..noise.estimation import NAMES
+from ..noise.laws import Noise, levels_of, with_levels
+from ..psf.intake import Blur, Psfs
 from .layout import Layout
-from .noise import Noise, levels_of, with_levels
-from .psf import Blur, Psfs
 
 
 class Item(NamedTuple):
@@ -31,7 +31,7 @@ def describe_items(layout: Layout, psfs: Psfs | None, noise: Any) -> list[Item]:
     count, ndim = math.prod(layout.batch), len(layout.spatial)
     table = [[Blur.of(None, ndim)]]
     if psfs is not None:
-        table = [[Blur.of(psf, ndim) for psf in row] for row in psfs.packed(layout)]
+        table = [[Blur.of(psf, ndim) for psf in row] for row in _packed(psfs, layout)]
     is_colour = ndim == 2 and layout.channels in (3, 4) and len(table[0]) == 1
     channels = range(3 if is_colour else layout.channels)
     items = []
@@ -41,6 +41,22 @@ def describe_items(layout: Layout, psfs: Psfs | None, noise: Any) -> list[Item]:
         noises = [_noise_of(noise, layout, index, channel) for channel in channels]
         items.append(Item(blurs, noises, is_colour, f"item {index}: " if count > 1 else ""))
     return items
+
+
+def _packed(psfs: Psfs, layout: Layout) -> Tensor:
+    """Return the PSFs as `(item or 1, channel or 1, *spatial)`."""
+    given, spatial = psfs.values.shape[: -psfs.ndim], psfs.values.shape[-psfs.ndim :]
+    wanted = (*layout.batch, layout.channels)
+    require(
+        len(given) <= len(wanted) and all(n in (1, m) for n, m in zip(given, wanted)),  # noqa: B905
+        f"the PSFs come in an arrangement of {tuple(given)}, but the axes of observed that are"
+        f" not spatial have the lengths {layout.leading}; give one PSF, or one for each",
+    )
+    values = psfs.values.reshape(*given, *[1] * (len(wanted) - len(given)), *spatial)
+    channels = values.shape[len(layout.batch)]
+    if math.prod(values.shape[: len(layout.batch)]) > 1:
+        values = values.expand(*layout.batch, channels, *spatial)
+    return values.reshape(-1, channels, *spatial)
 
 
 def _noise_of(noise: Noise | str, layout: Layout, index: int, channel: int) -> Noise | str:

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._checks import require
+from ..methods.borders import Boundary, grid_length
 from . import colour
-from .borders import Boundary, grid_length
 from .estimates import Callback, estimate, kinship
 from .items import Item
 from .pixels import Pixels

@@ -15,6 +15,7 @@ from ..functions.base import Term
 from ..functions.box import Box
 from ..functions.l1 import L1
 from ..functions.total_variation import TotalVariation
+from ..methods.observation import FEATURES, Observation
 from ..operators.bands import per_item
 from ..operators.differences import Gradient
 from ..operators.grid import Grid
@@ -23,7 +24,6 @@ from ..solvers.driver import solve
 from ..solvers.ppxa_plus import PPXAPlusState
 from ..solvers.problem import Problem
 from .continuation import Continuation, ContinuationState
-from .observation import FEATURES, Observation
 from .scene import Scene, ground
 
 Kind = Literal["volume", "sparse"]

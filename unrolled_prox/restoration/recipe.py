@@ -11,14 +11,14 @@ from torch import Tensor
 
 from .._checks import require
 from ..functions.fidelity import valid_mean
+from ..methods.observation import Statistics
+from ..noise.compression import BLOCK, compression_variance
+from ..noise.estimation import estimate_noise
+from ..noise.laws import Gaussian, Noise, Poisson, levels_of, with_levels
+from ..psf.intake import Blur
 from . import colour
-from .compression import BLOCK, compression_variance
-from .estimation import estimate_noise
 from .items import Item
-from .noise import Gaussian, Noise, Poisson, levels_of, with_levels
-from .observation import Statistics
 from .pixels import Pixels
-from .psf import Blur
 from .routes import Route, choose_route
 from .scene import Scene
 from .settings import Settings

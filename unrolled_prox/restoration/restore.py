@@ -12,17 +12,17 @@ from torch import Tensor
 
 from .._checks import require
 from ..learning.unrolled import Unrolled
+from ..methods.borders import Boundary
+from ..methods.model import Model
+from ..noise.laws import Noise
+from ..psf.intake import Psfs
 from ..solvers.base import Solver
 from . import arrays
-from .borders import Boundary
 from .items import Item, describe_items
 from .job import Job
 from .layout import Layout
 from .lazy import restore_lazily
-from .model import Model
-from .noise import Noise
 from .progress import watched
-from .psf import Psfs
 from .recipe import mosaic, survey
 from .settings import (
     DEFAULT_MEMORY,

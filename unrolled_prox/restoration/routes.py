@@ -2,24 +2,21 @@
 
 import math
 import warnings
-from pathlib import Path
 from typing import Literal
 
 from .._checks import require
 from ..learning.unrolled import Unrolled
+from ..methods.model import Model
+from ..methods.observation import Statistics
+from ..noise.laws import Gaussian, Laplace, Noise, Poisson
+from ..psf.intake import Blur
 from ..solvers.base import Solver
 from ..solvers.ppxa_plus import PPXAPlus
-from .model import Model
-from .noise import Gaussian, Laplace, Noise, Poisson
-from .observation import Statistics
-from .psf import Blur
 from .scene import Scene
 from .settings import Settings
 
 # A network; `Rule`'s problem; or one of `PositiveRule`'s.
 Route = Literal["learned", "default", "sparse", "volume"]
-
-SHIPPED = Path(__file__).with_name("learned.safetensors")
 
 # The range of the shipped model's training. Noise is a share of the contrast.
 _LEAST_NOISE, _MOST_NOISE, _MOST_PHOTON_NOISE = 0.0025, 3.0, 1.5

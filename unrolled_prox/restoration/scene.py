@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from ..methods.borders import MULTIPLE
+from ..methods.observation import Observation, Statistics
+from ..noise.laws import Noise, Poisson
 from ..operators.bands import per_item
 from ..solvers.base import as_number
-from .borders import MULTIPLE
-from .noise import Noise, Poisson
-from .observation import Observation, Statistics
 
 # Bright objects on a dark ground skew the histogram by more than this. Few photographs do.
 _DARK_SKEW = 1.0

@@ -12,11 +12,11 @@ import torch
 
 from .._checks import require, require_count, require_positive
 from ..learning.unrolled import Unrolled
+from ..methods.borders import Boundary
+from ..methods.model import Model
 from ..solvers.base import Solver
 from ..solvers.douglas_rachford import DouglasRachford
 from ..solvers.msist import MSIST
-from .borders import Boundary
-from .model import Model
 
 DEFAULT_MEMORY = 2e9
 Method = Literal["auto", "classical", "learned"] | Solver | Unrolled | Model

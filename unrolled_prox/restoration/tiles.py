@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .borders import MULTIPLE
+from ..methods.borders import MULTIPLE
 
 
 class Span(NamedTuple):

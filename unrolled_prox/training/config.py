@@ -8,8 +8,7 @@ from .._checks import require, require_count, require_positive
 from .._text import suggestion
 from ..learning.gradients import Checkpoint, Implicit
 from ..learning.unrolled import GROUPS
-from ..restoration.model import Model
-from ..restoration.routes import SHIPPED
+from ..methods.model import SHIPPED, Model
 from ..solvers.driver import Backprop
 from ..solvers.names import SOLVERS
 from . import scenes

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor
 
 from ..io.psf import read_psf
+from ..methods.borders import Boundary
+from ..noise.laws import Gaussian, Laplace, Noise, Poisson
 from ..operators.convolution import Convolution
-from ..restoration.borders import Boundary
-from ..restoration.noise import Gaussian, Laplace, Noise, Poisson
 from . import kernels
 from .seeding import generator
 

@@ -15,8 +15,8 @@ from .._checks import require
 from ..io.files import is_folder, read_image, split_name
 from ..io.image import UNKNOWN, Image, spatial_axes
 from ..io.psf import read_psf
-from ..restoration.borders import Boundary
-from ..restoration.noise import Noise
+from ..methods.borders import Boundary
+from ..noise.laws import Noise
 from .datasets import image_paths, paired_paths
 from .degradations import degrade
 from .metrics import psnr, ssim

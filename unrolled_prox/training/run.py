@@ -12,7 +12,7 @@ import torch
 
 from .._config import from_mapping, load_config, save_config, to_mapping
 from ..io.files import write_image
-from ..restoration.model import Model
+from ..methods.model import Model
 from . import processes
 from .checkpoints import Snapshot
 from .config import TrainingConfig

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._checks import require
 from .._text import suggestion
-from ..restoration.model import Model
+from ..methods.model import Model
 from . import datasets, processes
 from .config import DataConfig, TrainingConfig
 from .datasets import Images

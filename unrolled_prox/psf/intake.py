@@ -13,7 +13,6 @@ from torch.nn import functional
 
 from .._checks import require
 from .._tensors import as_real
-from .layout import Layout
 
 # Borders allow for this much of a PSF's faint wings, if it has any.
 _WINGS = 25
@@ -76,21 +75,6 @@ class Psfs(NamedTuple):
                 stacklevel=3,
             )
         return psfs
-
-    def packed(self, layout: Layout) -> Tensor:
-        """Return them as `(item or 1, channel or 1, *spatial)`."""
-        given, spatial = self.values.shape[: -self.ndim], self.values.shape[-self.ndim :]
-        wanted = (*layout.batch, layout.channels)
-        require(
-            len(given) <= len(wanted) and all(n in (1, m) for n, m in zip(given, wanted)),  # noqa: B905
-            f"the PSFs come in an arrangement of {tuple(given)}, but the axes of observed that are"
-            f" not spatial have the lengths {layout.leading}; give one PSF, or one for each",
-        )
-        values = self.values.reshape(*given, *[1] * (len(wanted) - len(given)), *spatial)
-        channels = values.shape[len(layout.batch)]
-        if math.prod(values.shape[: len(layout.batch)]) > 1:
-            values = values.expand(*layout.batch, channels, *spatial)
-        return values.reshape(-1, channels, *spatial)
 
 
 def pedestal(psf: np.ndarray) -> float:

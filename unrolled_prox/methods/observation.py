@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..functions.fidelity import Fidelity, valid_mean
+from ..noise.laws import Laplace, Noise, Poisson
 from ..operators.bands import per_item
 from ..operators.base import Identity, Operator
 from ..operators.conjugate_gradients import conjugate_gradients
@@ -14,7 +15,6 @@ from ..operators.convolution import Convolution, Filter
 from ..operators.differences import Gradient
 from ..operators.grid import Grid
 from .borders import Boundary, enlarge
-from .noise import Laplace, Noise, Poisson
 
 FEATURES = ("noise", "psf_energy", "low_band", "information", "poisson", "laplace")
 

@@ -15,7 +15,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .noise import Gaussian, Laplace, Noise, Poisson
+from .laws import Gaussian, Laplace, Noise, Poisson
 
 NAMES = ("auto", "gaussian", "poisson", "laplace")
 

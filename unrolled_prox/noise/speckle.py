@@ -9,7 +9,7 @@ from torch import Tensor
 from ..functions.fidelity import Fidelity
 from ..functions.speckle import SpeckleFidelity, require_spread
 from ..operators.bands import per_item
-from .noise import Noise
+from .laws import Noise
 
 
 @dataclass(frozen=True)

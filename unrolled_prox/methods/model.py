@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Collection, Sequence
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -10,6 +11,7 @@ from torch import Tensor, nn
 from .._checks import require, require_count
 from ..learning.unrolled import Context, Unrolled
 from ..learning.weights import load_weights, save_weights
+from ..noise.laws import Gaussian, Noise
 from ..operators.bands import per_item
 from ..operators.base import Identity
 from ..operators.differences import Gradient
@@ -17,9 +19,10 @@ from ..solvers.driver import Backprop
 from ..solvers.names import solver_named
 from ..solvers.problem import Problem
 from .borders import Boundary
-from .noise import Gaussian, Noise
 from .observation import FEATURES, Observation, observe
 from .rule import Rule
+
+SHIPPED = Path(__file__).with_name("learned.safetensors")
 
 
 class Model(nn.Module):

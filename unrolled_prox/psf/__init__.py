@@ -1,0 +1,1 @@
+"""Point spread functions: their shapes, and how to measure or estimate them."""
