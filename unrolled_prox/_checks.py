@@ -1,21 +1,44 @@
 """Checks on arguments, which must not break tracing or wait for a device inside an iteration."""
 
+import contextlib
 import math
 import numbers
+import threading
+from collections.abc import Iterator
 
 import torch
 from torch import Tensor
 
+from ._tensors import has_values
+
+
+class _Checking(threading.local):
+    is_on = True
+
+
+_checking = _Checking()
+
+
+def unchecked() -> contextlib.AbstractContextManager[None]:
+    """Return a context in which this thread's checks read no tensor, and so never wait for one.
+
+    Shapes and plain numbers are still checked, and a solve to a tolerance still tests it.
+    """
+    return contextlib.nullcontext() if torch.compiler.is_compiling() else _checks_off()
+
+
+@contextlib.contextmanager
+def _checks_off() -> Iterator[None]:
+    was_on, _checking.is_on = _checking.is_on, False
+    try:
+        yield
+    finally:
+        _checking.is_on = was_on
+
 
 def is_readable(tensor: Tensor) -> bool:
-    """Say whether Python can read the values: not on `meta`, under `vmap` or while compiling."""
-    if tensor.is_meta or torch.compiler.is_compiling():
-        return False
-    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        if torch._C._functorch.is_batchedtensor(tensor):
-            return False
-        tensor = torch._C._functorch.get_unwrapped(tensor)
-    return True
+    """Say whether a check may read the values: the tensor has some, and this is not `unchecked`."""
+    return has_values(tensor) and _checking.is_on
 
 
 def fits(array: Tensor, target: Tensor) -> bool:

@@ -43,21 +43,27 @@ def store(module: nn.Module, name: str, value: Any) -> None:
         setattr(module, name, value)
 
 
-def is_eager() -> bool:
-    """Say whether operations just run: no compiler, `torch.func` or dispatch mode is watching.
-
-    A dispatch mode may fake an operation or replay its result, and so never write its `out=`.
-    """
-    return not (
-        torch.compiler.is_compiling()
-        or torch._C._are_functorch_transforms_active()
-        or torch._C._len_torch_dispatch_stack()
+def is_plain(tensor: Tensor) -> bool:
+    """Say whether a tensor holds its own values: it is not traced, fake or wrapped in any way."""
+    return (
+        not torch.compiler.is_compiling()
+        and type(tensor).__torch_dispatch__ is Tensor.__torch_dispatch__
+        and torch.func.debug_unwrap(tensor) is tensor
     )
 
 
-def is_plain(tensor: Tensor) -> bool:
-    """Say whether a tensor holds its own values, unlike a fake or a subclass that wraps others."""
-    return not torch._C._dispatch_keys(tensor).has(torch._C.DispatchKey.Python)
+def has_values(tensor: Tensor) -> bool:
+    """Say whether Python can read a tensor: not if it is traced, fake, `meta` or under `vmap`."""
+    if torch.compiler.is_compiling():
+        return False
+    # `vmap` hides an axis. A fake tensor names any device, but its storage is on `meta`.
+    whole = torch.func.debug_unwrap(tensor)
+    return whole.ndim == tensor.ndim and whole.untyped_storage().device.type != "meta"
+
+
+def is_eager() -> bool:
+    """Say whether new tensors are plain ones, which may outlive this call."""
+    return not torch.compiler.is_compiling() and is_plain(torch.empty(0, device="cpu"))
 
 
 def is_exact_eager_cpu(device: torch.device) -> bool:
@@ -70,11 +76,17 @@ def is_exact_eager_cpu(device: torch.device) -> bool:
 
 def may_overwrite(*tensors: Any) -> bool:
     """Say whether a result computed from these may go into a temporary: no gradient needs it."""
-    if not is_eager() or forward_ad._current_level >= 0:
-        return False
-    return not torch.is_grad_enabled() or not any(
-        isinstance(tensor, Tensor) and tensor.requires_grad for tensor in tensors
+    return all(
+        is_plain(tensor) and not is_differentiated(tensor)
+        for tensor in tensors
+        if isinstance(tensor, Tensor)
     )
+
+
+def is_differentiated(tensor: Tensor) -> bool:
+    """Say whether autograd follows what is computed from a tensor, backwards or forwards."""
+    is_recorded = tensor.requires_grad and torch.is_grad_enabled()
+    return is_recorded or forward_ad.unpack_dual(tensor).tangent is not None
 
 
 @functools.cache

@@ -104,7 +104,9 @@ def test_learned_numbers_act_as_the_solvers_own_settings_do(solver):
         network.thresholds.factors.table.fill_(stored(math.log(1.5)))
         network.relaxation.table.fill_(stored(-1.0))
     limit = solver.relaxation_limit
-    relaxation = limit * torch.sigmoid(torch.logit(solver().relaxation / limit) - 1)
+    relaxation = limit * torch.sigmoid(
+        torch.logit(solver().setting("relaxation", network.step.table) / limit) - 1
+    )
     expected = up.solve(problem(6.0), solver(step, relaxation), iterations=3).x
     assert_same(network(problem(4.0)), expected)
 

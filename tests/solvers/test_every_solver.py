@@ -173,7 +173,7 @@ def test_a_retuned_plan_is_that_of_a_solver_with_those_numbers(case):
 
     tuned = plan.retuned([step * 0.5 for step in plan.steps], plan.relaxation / 2, proxes)
     settings = {"reweighted": True, "range_space": True} if getattr(solver, "reweighted", 0) else {}
-    other = type(solver)(solver.step * 0.5, solver.relaxation / 2, **settings)
+    other = type(solver)(solver.step * 0.5, plan.relaxation / 2, **settings)
     expected = other(state, begin(problem, other, None)[0])
     assert_same(solver(state, tuned).x, expected.x)
     (functions,) = calls

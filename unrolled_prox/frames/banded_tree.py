@@ -16,9 +16,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._tensors import is_eager, is_plain
+from .._tensors import is_differentiated, is_plain, real_type
 from ..operators.bands import Bands
 from ..operators.grid import Grid
+from ._pytorch_wavelets import filter_set
 from .banded import Banded, Pipeline, Scratch
 from .filter_tree import FilterTree
 from .layout import require_layout
@@ -36,40 +37,39 @@ class BandedTree(FilterTree):
     Args:
         levels: As for `FilterTree`.
         grid: On the CPU, with lengths that are multiples of 2^levels.
-        taps: The first-level and the q-shift filters, by pytorch-wavelets' keys.
+        biort: pytorch-wavelets' filter set for the first level.
+        qshift: Its filter set for the other levels.
     """
 
     prefers_spectrum = False
 
-    def __init__(self, levels: Sequence[Sequence[Tensor]], grid: Grid, taps: Taps) -> None:
+    def __init__(
+        self, levels: Sequence[Sequence[Tensor]], grid: Grid, biort: str, qshift: str
+    ) -> None:
         super().__init__(levels, grid, is_complex=True)
-        self.splits: list[list[Banded]] = [[] for _ in levels]
-        self.merges: list[list[Banded]] = [[] for _ in levels]
-        for level, axis in itertools.product(range(len(levels)), grid.axes):
-            # A ± iB has √2 times the norm of the two trees, and the cascade carries the gain.
-            gain = math.sqrt(1 / 2) if level == 0 and axis != -1 else 1.0
-            matrices = functools.partial(_later_level if level else _first_level, taps, gain)
-            halving, outputs = 2 if level else 1, grid.shape[axis] >> level
-            self.splits[level].append(
-                Banded(matrices, outputs * halving, halving**2, False, axis == -1)
-            )
-            transposes = functools.partial(_transposes, matrices, halving)
-            self.merges[level].append(Banded(transposes, outputs, halving, True, axis == -1))
+        self.design = len(levels), biort, qshift
 
     def forward(self, x: Tensor) -> Bands:
         if x.shape[2:] != self.grid.shape or x.dtype != self.grid.dtype:
             raise ValueError(f"x is {tuple(x.shape)} {x.dtype}, but this tree is on {self.grid}")
-        if not _can_copy(x):
+        if not is_plain(x):
             return super().forward(x)
-        arrays = _Linear.apply(self._forward_arrays, self._adjoint_arrays, self._analyse, x)
-        return Bands(arrays, self.grid.shape)
+        return Bands(self._run(False, x), self.grid.shape)
 
     def adjoint(self, y: Bands) -> Tensor:
         require_layout(y, self.layout, self.grid.dtype)
-        if not _can_copy(*y.arrays):
+        if not all(map(is_plain, y.arrays)):
             return super().adjoint(y)
-        maps = self._adjoint_arrays, self._forward_arrays
-        return _Linear.apply(*maps, self._synthesise, *y.arrays)[0]
+        return self._run(True, *y.arrays)[0]
+
+    def _run(self, merging: bool, *arrays: Tensor) -> tuple[Tensor, ...]:
+        def kernel(*arrays: Tensor) -> tuple[Tensor, ...]:
+            return tuple(torch.ops.unrolled_prox.dual_tree(arrays, merging, *self.design))
+
+        if not any(map(is_differentiated, arrays)):
+            return kernel(*arrays)
+        maps = self._forward_arrays, self._adjoint_arrays
+        return _Linear.apply(maps[merging], maps[not merging], kernel, *arrays)
 
     def _forward_arrays(self, x: Tensor) -> tuple[Tensor, ...]:
         return self.forward(x).arrays
@@ -77,29 +77,60 @@ class BandedTree(FilterTree):
     def _adjoint_arrays(self, *arrays: Tensor) -> tuple[Tensor]:
         return (self.adjoint(Bands(arrays, self.grid.shape)),)
 
-    def _analyse(self, x: Tensor) -> tuple[Tensor, ...]:
-        leading, arrays = x.shape[:2], []
-        x = x.flatten(0, 1)
-        for level in _workspace.levels(self, False, len(x)):
+
+def _transform(arrays: Sequence[Tensor], merging: bool, *design: Any) -> list[Tensor]:
+    """Return the subbands of one array or, if `merging`, the adjoint of subbands."""
+    first = arrays[0]
+    leading = first.shape[:2]
+    shape = tuple(2 * n for n in first.shape[3:]) if merging else first.shape[2:]
+    levels = _workspace.levels(design, shape, real_type(first), merging, leading.numel())
+    if not merging:
+        x, results = first.flatten(0, 1), []
+        for level in levels:
             level.pipeline.input.copy_(x)
             level.pipeline.run()
             x = level.lowpass
-            arrays.append(level.details.combined(leading))
-        return (*arrays, level.lowpass_subbands.combined(leading))
+            results.append(level.details.combined(leading))
+        return [*results, level.lowpass_subbands.combined(leading)]
+    x = None
+    for level, details in zip(levels, arrays[-2::-1], strict=True):
+        if x is None:
+            level.lowpass_subbands.separate(arrays[-1])
+        else:
+            level.lowpass.copy_(x)
+        level.details.separate(details)
+        level.pipeline.run()
+        x = level.pipeline.output
+    return [x.unflatten(0, leading).clone()]
 
-    def _synthesise(self, *arrays: Tensor) -> tuple[Tensor]:
-        leading, x = arrays[0].shape[:2], None
-        levels = _workspace.levels(self, True, leading.numel())
-        for level, details in zip(levels, arrays[-2::-1], strict=True):
-            if x is None:
-                level.lowpass_subbands.separate(arrays[-1])
-            else:
-                level.lowpass.copy_(x)
-            level.details.separate(details)
-            level.pipeline.run()
-            x = level.pipeline.output
-        assert x is not None
-        return (x.unflatten(0, leading).clone(),)
+
+# As one operator, its scratch memory is hidden from whatever records or replays operations.
+_library = torch.library.Library("unrolled_prox", "FRAGMENT")
+_library.define(
+    "dual_tree(Tensor[] arrays, bool merging, int levels, str biort, str qshift) -> Tensor[]"
+)
+_library.impl("dual_tree", _transform, "CPU")
+
+
+@functools.lru_cache(maxsize=_MOST_PLANNED)
+def _cascade(
+    levels: int, biort: str, qshift: str, shape: tuple[int, ...], merging: bool
+) -> list[list[Banded]]:
+    """Return each level's filters along each axis, in the order in which they run."""
+    taps = filter_set(biort) | filter_set(qshift)
+    cascade: list[list[Banded]] = [[] for _ in range(levels)]
+    for level, axis in itertools.product(range(levels), range(-len(shape), 0)):
+        # A ± iB has √2 times the norm of the two trees, and the cascade carries the gain.
+        gain = math.sqrt(1 / 2) if level == 0 and axis != -1 else 1.0
+        matrices = functools.partial(_later_level if level else _first_level, taps, gain)
+        halving, outputs = 2 if level else 1, shape[axis] >> level
+        if merging:
+            transposes = functools.partial(_transposes, matrices, halving)
+            banded = Banded(transposes, outputs, halving, True, axis == -1)
+        else:
+            banded = Banded(matrices, outputs * halving, halving**2, False, axis == -1)
+        cascade[level].append(banded)
+    return cascade[::-1] if merging else cascade
 
 
 class _Subbands:
@@ -164,31 +195,33 @@ class _Workspace(threading.local):
 
     def __init__(self) -> None:
         self.scratch: Scratch | None = None
-        self.planned: dict[tuple[BandedTree, bool, int], list[_Level]] = {}
+        self.planned: dict[tuple[Any, ...], list[_Level]] = {}
 
-    def levels(self, tree: BandedTree, merging: bool, items: int) -> list[_Level]:
+    def levels(
+        self,
+        design: tuple[Any, ...],
+        shape: tuple[int, ...],
+        dtype: torch.dtype,
+        merging: bool,
+        items: int,
+    ) -> list[_Level]:
         """Return the levels of one direction, in the order in which they run."""
-        key = tree, merging, items
+        key = design, shape, dtype, merging, items
         if key in self.planned:
             return self.planned[key]
         with torch.inference_mode(False):
             self.scratch = self.scratch or Scratch(_SCRATCH_BYTES)
             scratch, levels = copy.copy(self.scratch), []
-            for filters in tree.merges[::-1] if merging else tree.splits:
-                pipeline = Pipeline(filters, merging, items, tree.grid.dtype, scratch)
+            for filters in _cascade(*design, shape, merging):
+                pipeline = Pipeline(filters, merging, items, dtype, scratch)
                 passes = pipeline.input if merging else pipeline.output
-                levels.append(_Level(pipeline, passes, tree.grid.ndim))
+                levels.append(_Level(pipeline, passes, len(shape)))
         if not scratch.has_grown:
             self.planned = dict([*self.planned.items(), (key, levels)][-_MOST_PLANNED:])
         return levels
 
 
 _workspace = _Workspace()
-
-
-def _can_copy(*tensors: Tensor) -> bool:
-    """Say whether these can pass through the scratch memory. If not, the Fourier route is taken."""
-    return is_eager() and all(map(is_plain, tensors))
 
 
 class _Linear(torch.autograd.Function):
@@ -198,12 +231,15 @@ class _Linear(torch.autograd.Function):
     they get. `kernel` computes `apply` on scratch memory.
     """
 
+    generate_vmap_rule = True
+
     @staticmethod
-    def forward(
-        context: Any, apply: Any, adjoint: Any, kernel: Any, *inputs: Tensor
-    ) -> tuple[Tensor, ...]:
-        context.maps = apply, adjoint
+    def forward(apply: Any, adjoint: Any, kernel: Any, *inputs: Tensor) -> tuple[Tensor, ...]:
         return kernel(*inputs)  # Autocast leaves alone a product that is given its output.
+
+    @staticmethod
+    def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
+        context.maps = inputs[:2]
 
     @staticmethod
     def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:

@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from .._checks import require_count
@@ -54,7 +53,7 @@ class DualTree(AnyGridOperator, Frame):
     def on(self, grid: Grid) -> FilterTree:
         design = self.levels, self.biort, self.qshift
         if is_exact_eager_cpu(grid.device) and all(n % 2**self.levels == 0 for n in grid.shape):
-            return _banded_tree(*design, grid)
+            return BandedTree(_filters(*design, grid), grid, self.biort, self.qshift)
         return FilterTree(_filters(*design, grid), grid, is_complex=True)
 
     def to_dtcwt(self, coefficients: Bands) -> tuple[Tensor, list[Tensor]]:
@@ -64,14 +63,6 @@ class DualTree(AnyGridOperator, Frame):
     def from_dtcwt(self, yl: Tensor, yh: Sequence[Tensor]) -> Bands:
         """Undo `to_dtcwt`."""
         return dtcwt_layout.from_dtcwt(yl, yh)
-
-
-@functools.lru_cache(maxsize=16)
-def _banded_tree(levels: int, biort: str, qshift: str, grid: Grid) -> BandedTree:
-    # Tensors made in inference mode would be of no use to a later call that wants gradients.
-    with torch.inference_mode(False):
-        taps = filter_set(biort) | filter_set(qshift)
-        return BandedTree(_filters(levels, biort, qshift, grid), grid, taps)
 
 
 @constant_on_grid

@@ -54,15 +54,13 @@ class FilterTree(SpectralOperator):
             ((count, *[filters.shape[3] for filters in level]), is_complex)
             for count, level in zip(counts, [*levels, levels[-1]], strict=True)
         ]
-        # Folding sums d aliases where decimation averages them.
-        self.analysis = [[f / f.shape[2] for f in level] for level in levels]
-        self.synthesis = [[f.conj().resolve_conj() for f in level] for level in levels]
 
     def from_spectrum(self, spectrum: Tensor) -> Bands:
         whole = self._whole(spectrum).flatten(0, 1)
         arrays = []
-        for level in self.analysis:
-            folded = _fold(whole, level).unflatten(0, spectrum.shape[:2])
+        for level in self.levels:
+            # Folding sums d aliases where decimation averages them.
+            folded = _fold(whole, [f / f.shape[2] for f in level]).unflatten(0, spectrum.shape[:2])
             lowpass, details = folded.split([self.variants, folded.shape[2] - self.variants], 2)
             arrays.append(torch.fft.ifftn(details, dim=self.grid.axes))
         arrays.append(torch.fft.ifftn(lowpass, dim=self.grid.axes))
@@ -72,10 +70,11 @@ class FilterTree(SpectralOperator):
         require_layout(y, self.layout, self.grid.dtype)
         *details, lowpass = (torch.fft.fftn(array, dim=self.grid.axes) for array in y.arrays)
         whole = None
-        for spectra, level in zip(details, self.synthesis, strict=True):
-            is_last = level is self.synthesis[-1]
+        for spectra, level in zip(details, self.levels, strict=True):
+            is_last = level is self.levels[-1]
             low = lowpass if is_last else torch.zeros_like(spectra[:, :, : self.variants])
-            part = _unfold(torch.cat([low, spectra], 2).flatten(0, 1), level)
+            conjugates = [f.conj().resolve_conj() for f in level]
+            part = _unfold(torch.cat([low, spectra], 2).flatten(0, 1), conjugates)
             whole = part if whole is None else whole + part
         assert whole is not None
         return self._half_of_real_part(whole.unflatten(0, lowpass.shape[:2]))

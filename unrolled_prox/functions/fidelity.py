@@ -83,7 +83,7 @@ class Fidelity(Function):
         least = torch.finfo(self.observed.dtype).tiny ** 0.4
         peak = self.observed.detach().abs().flatten(1).amax(1)
         workable = (peak == 0) | ((peak > least) & (peak < 1 / least))
-        if not workable.all():
+        if is_readable(workable) and not workable.all():
             variance = self.variance() * torch.ones_like(self.observed)
             require(
                 workable | ((peak < 1) & (variance.flatten(1).amax(1) > least**2)),

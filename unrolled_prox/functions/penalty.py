@@ -5,9 +5,10 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._checks import require_per_item, require_positive
+from .._settings import Settings, numbers_in
 from .._tensors import store
 from ..operators.bands import (
     Bands,
@@ -109,7 +110,7 @@ class Penalty(Function):
         return safe_divide(safe_divide(self(v) / sizes.shape[1], mean), mean * informative)
 
 
-class _PerLevel(nn.Module):
+class _PerLevel(Settings):
     """The subband weights of each level."""
 
     def __init__(self, levels: Sequence[Any] | Tensor) -> None:
@@ -118,11 +119,12 @@ class _PerLevel(nn.Module):
         # A tensor is kept whole, so that it stays learnable if it is a parameter.
         store(self, "table", levels if isinstance(levels, Tensor) else None)
         for index, factors in enumerate(levels):
-            if not isinstance(factors, int | float | Tensor):
-                factors = torch.as_tensor(factors, dtype=torch.float64)
-            require_positive("subband weights", factors, or_zero=True)
-            if not isinstance(levels, Tensor):
+            for factor in numbers_in(factors):
+                require_positive("subband weights", factor, or_zero=True)
+            if isinstance(factors, int | float):
                 store(self, f"level{index}", factors)
+            elif not isinstance(levels, Tensor):
+                self.store_setting(f"level{index}", factors)
 
     def against(self, details: Sequence[Tensor]) -> list[Any]:
         """Return each level's weights, shaped to broadcast against its array."""
@@ -132,10 +134,10 @@ class _PerLevel(nn.Module):
             )
         result = []
         for index, array in enumerate(details):
-            table = self.table
-            factors = table[index] if isinstance(table, Tensor) else getattr(self, f"level{index}")
+            table, name = self.table, f"level{index}"
+            factors = table[index] if isinstance(table, Tensor) else getattr(self, name)
             if isinstance(factors, Tensor):
-                factors = torch.atleast_2d(factors)
+                factors = torch.atleast_2d(self.setting(name, array) if table is None else factors)
                 if factors.ndim > 2 or factors.shape[0] not in (1, array.shape[0]):
                     raise ValueError(
                         f"the weights of level {index + 1} have shape {tuple(factors.shape)}; give"

@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from .._checks import is_readable, require_count, require_positive
+from .._checks import require_count, require_positive
+from .._tensors import has_values
 from ..operators.bands import inner, tensors_in, with_tensors
 from ..solvers.driver import CHECK_EVERY, Backprop, Carried
 
@@ -78,7 +79,7 @@ class Implicit(Backprop):
             )
             total = [a + b for a, b in zip(total, term, strict=True)]
             is_checked = count % CHECK_EVERY == 0 or count == self.iterations
-            if is_checked and is_readable(term[0]):
+            if is_checked and has_values(term[0]):
                 size, whole = (_energy(arrays, len(inputs[0])) for arrays in (term, total))
                 if (size <= self.tol**2 * whole).all():
                     break

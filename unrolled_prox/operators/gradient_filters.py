@@ -77,7 +77,7 @@ class GradientFilters(Operator):
         if self.boundary == "valid":
             return None
         impulse = torch.zeros(grid.shape, dtype=grid.dtype, device=grid.device)
-        impulse[(0,) * grid.ndim] = 1
+        impulse[(0,) * grid.ndim].fill_(1)
         power = squared_magnitude(grid.spectrum(self(impulse[None, None]))).sum((0, 1, 2))
         # Frequencies that no filter sees must stay unseen, and not be divided by rounding errors.
         return torch.where(power > (10 * torch.finfo(grid.dtype).eps) ** 2, power, 0)

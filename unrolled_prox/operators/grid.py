@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 import operator
 from collections.abc import Callable
@@ -11,10 +12,12 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._tensors import real_type
+from .._tensors import is_eager, real_type
 from .bands import Bands, Signal
 
 Built = TypeVar("Built")
+
+_MOST_GRIDS = 16
 
 
 @dataclass(frozen=True)
@@ -69,10 +72,21 @@ class Grid:
 
 
 def constant_on_grid(build: Callable[..., Built]) -> Callable[..., Built]:
-    """Let `torch.compile` take `build(*settings, grid)` as constant tensors, without tracing it."""
+    """Make the tensors of `build(*settings, grid)` once for each of the last few grids.
+
+    So they go to a device only once. `torch.compile` takes them as constants, and does not trace
+    `build`. The settings must be hashable, and nothing may change the result.
+    """
+
+    @functools.lru_cache(maxsize=_MOST_GRIDS)
+    def kept(settings: tuple[Any, ...], grid: Grid) -> Built:
+        # Tensors made in inference mode would be of no use to a later call that wants gradients.
+        with torch.inference_mode(False):
+            return build(*settings, grid)
 
     def call(settings: tuple[Any, ...], *fields: Any) -> Built:
-        return build(*settings, Grid(*fields))
+        grid = Grid(*fields)
+        return kept(settings, grid) if is_eager() else build(*settings, grid)
 
     # What `torch.compiler.assume_constant_result` does, but for a second's import of the compiler.
     call._dynamo_marked_constant = True  # type: ignore[attr-defined]

@@ -154,7 +154,7 @@ class LeastSquares:
         """Return the spectrum that L*L would have if it acted everywhere as at the centre."""
         impulse = torch.zeros_like(self.like)
         centre: tuple[Any, ...] = (..., *(length // 2 for length in self.grid.shape))
-        impulse[centre] = 1
+        impulse[centre].fill_(1)
         power = self.grid.spectrum(operator.adjoint(operator(impulse))).detach().abs()
         peak = power.amax(self.grid.axes, keepdim=True)
         # The floor keeps the preconditioner definite, even if L does not see the centre.

@@ -92,7 +92,7 @@ class Polyphase:
         impulses, responses = [], []
         for position in itertools.product(*map(range, self.period)):
             impulse = torch.zeros(self.grid.shape, dtype=self.grid.dtype, device=self.grid.device)
-            impulse[position] = 1
+            impulse[position].fill_(1)
             response = operator(impulse.expand(*leading, *impulse.shape))
             impulses.append(self._vectors(self.grid.spectrum(impulse)))
             responses.append(self._vectors(self.grid.spectrum(response)))

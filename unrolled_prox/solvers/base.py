@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 from typing import Any, Protocol, Self
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .._checks import require, require_positive
-from .._tensors import store
+from .._settings import Settings
 from ..functions.base import Function, Term
 from ..operators.bands import Bands, Signal, per_item, safe_divide
 from ..operators.grid import Grid
@@ -66,7 +66,7 @@ class Plan:
         return replace(self, steps=steps, relaxation=relaxation, proxes=proxes)
 
 
-class Solver(nn.Module):
+class Solver(Settings):
     """One iteration of an algorithm: `solver(state, plan)` is the next state.
 
     Args:
@@ -85,12 +85,13 @@ class Solver(nn.Module):
     def __init__(self, step: float | Tensor = 1.0, relaxation: float | Tensor = 1.0) -> None:
         super().__init__()
         require_positive("step", step)
+        shown = "" if isinstance(relaxation, Tensor) else f", not {relaxation}"
         require(
             (relaxation > 0) & (relaxation < self.relaxation_limit),
-            f"relaxation must be above 0 and below {self.relaxation_limit:g}, not {relaxation}",
+            f"relaxation must be above 0 and below {self.relaxation_limit:g}{shown}",
         )
-        store(self, "step", as_number(step))
-        store(self, "relaxation", as_number(relaxation))
+        self.store_setting("step", step)
+        self.store_setting("relaxation", relaxation)
 
     def prepare(self, problem: Problem, guess: Tensor) -> Any:
         """Return the `Plan` for arrays like `guess`, or raise if the problem does not suit."""

@@ -73,7 +73,7 @@ class DouglasRachford(Solver):
         terms, grid = bind(problem, guess), Grid.of(guess)
         data, penalty, boxes = _roles(terms, problem.on_coefficients)
         reach = _REACH if penalty.curvature is None else 1.0
-        gamma = reach * self.step.to(guess) / curvatures([penalty, data], guess)[0]
+        gamma = reach * self.setting("step", guess) / curvatures([penalty, data], guess)[0]
         if problem.form == "synthesis":
             frame, penalty_prox = penalty.operator, ComposedProx(Term(penalty.function), 1.0)
         else:
@@ -89,7 +89,7 @@ class DouglasRachford(Solver):
             problem=problem,
             terms=terms,
             steps=[gamma],
-            relaxation=self.relaxation.to(guess),
+            relaxation=self.setting("relaxation", guess),
             penalty_prox=penalty_prox,
             data_prox=_data_prox(data, boxes, frame, gamma, guess),
         )

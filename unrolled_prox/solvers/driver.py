@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from .._checks import is_readable, require, require_count, require_per_item, require_positive
-from .._tensors import is_eager, keep_freed_memory
+from .._checks import require, require_count, require_per_item, require_positive
+from .._tensors import has_values, is_eager, keep_freed_memory
 from ..operators.bands import (
     Bands,
     item_sum,
@@ -129,7 +129,7 @@ def solve(
                 callback(iteration, progress.held(state).x)
             if iteration == last_iteration or (tol and iteration % CHECK_EVERY == 0):
                 progress = progress.checked(previous, state, iteration, tol or DEFAULT_TOLERANCE)
-                if tol and is_readable(state.x) and progress.stopped.all():
+                if tol and has_values(state.x) and progress.stopped.all():
                     break
         return progress.state
 

@@ -112,7 +112,7 @@ class MSFBF(WeightedSolver):
             problem=problem,
             terms=terms,
             steps=self.steps(terms, guess),
-            relaxation=self.relaxation.to(guess),
+            relaxation=self.setting("relaxation", guess),
             frame=frame,
             norms=norms,
         )

@@ -148,9 +148,11 @@ class MSIST(Solver):
             problem=problem,
             terms=terms,
             steps=[
-                bandwise(torch.div, per_item(self.step.to(guess) * data.variance, alpha), alpha)
+                bandwise(
+                    torch.div, per_item(self.setting("step", guess) * data.variance, alpha), alpha
+                )
             ],
-            relaxation=self.relaxation.to(guess),
+            relaxation=self.setting("relaxation", guess),
             data=data,
             frame=frame,
             penalty=penalty,

@@ -95,7 +95,7 @@ class NestedPPXA(WeightedSolver):
             problem=problem,
             terms=terms,
             steps=[step * prox.tau for step, prox in steps],
-            relaxation=self.relaxation.to(guess),
+            relaxation=self.setting("relaxation", guess),
             inner=inner,
             frames=frames,
         )

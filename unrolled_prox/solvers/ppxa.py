@@ -144,7 +144,7 @@ class PPXA(WeightedSolver):
             problem=problem,
             terms=terms,
             steps=steps,
-            relaxation=self.relaxation.to(guess),
+            relaxation=self.setting("relaxation", guess),
             groups=[
                 None if on_c else self._split(term, grid)
                 for term, on_c in zip(problem.terms, problem.on_coefficients, strict=True)

@@ -76,7 +76,7 @@ class PPXAPlus(WeightedSolver):
             problem=problem,
             terms=terms,
             steps=steps,
-            relaxation=self.relaxation.to(guess),
+            relaxation=self.setting("relaxation", guess),
             least_squares=least_squares.weighted([1 / step for step in steps]),
         )
 

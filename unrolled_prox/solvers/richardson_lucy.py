@@ -70,7 +70,7 @@ class RichardsonLucy(Solver):
         ((fidelity, blur),) = data
         impulse = torch.zeros_like(guess)
         centre: tuple[Any, ...] = (..., *(length // 2 for length in guess.shape[2:]))
-        impulse[centre] = 1
+        impulse[centre].fill_(1)
         response = blur(impulse).detach()
         require(
             response >= -_rounding(response),
@@ -81,7 +81,7 @@ class RichardsonLucy(Solver):
             problem=problem,
             terms=terms,
             steps=[guess.new_ones(len(guess))],
-            relaxation=self.relaxation.to(guess),
+            relaxation=self.setting("relaxation", guess),
             data=fidelity,
             blur=blur,
             box=boxes[0] if boxes else Box(),

@@ -109,7 +109,7 @@ def _probed(blur: Operator, frame: Operator, like: Tensor) -> Bands:
     def response(index: int, subband: int, value: Any) -> Tensor:
         impulse = torch.zeros_like(zeros.arrays[index])
         centre: tuple[Any, ...] = (..., subband, *(n // 2 for n in impulse.shape[3:]))
-        impulse[centre] = value
+        impulse[centre].fill_(value)
         arrays = [*zeros.arrays[:index], impulse, *zeros.arrays[index + 1 :]]
         echo = frame(blur.adjoint(blur(frame.adjoint(with_arrays(zeros, arrays)))))
         return torch.fft.fftn(echo.arrays[index][:, :, subband], dim=axes)

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from torch import Tensor
 
 from .._checks import require, require_positive
-from .._tensors import store
+from .._settings import numbers_in
 from ..functions.base import Term
 from ..operators.bands import Signal, add_scaled, per_item
-from .base import Solver, as_number, curvatures
+from .base import Solver, curvatures
 
 
 class WeightedSolver(Solver):
@@ -20,19 +20,22 @@ class WeightedSolver(Solver):
         self, step: float | Tensor, relaxation: float | Tensor, eta: Sequence[float] | Tensor | None
     ) -> None:
         super().__init__(step, relaxation)
-        store(self, "eta", None if eta is None else as_number(eta))
-        if self.eta is not None:
-            require_positive("eta", self.eta)
+        for value in () if eta is None else numbers_in(eta):
+            require_positive("eta", value)
+        self.store_setting("eta", eta)
 
     def steps(self, terms: Sequence[Term], guess: Tensor) -> list[Tensor]:
         """Return each term's step, of shape `(batch,)`."""
         if self.eta is None:
-            return [self.step.to(guess) / eta for eta in curvatures(terms, guess)]
+            return [self.setting("step", guess) / eta for eta in curvatures(terms, guess)]
         require(
             self.eta.shape[:1] == (len(terms),),
             f"eta has shape {tuple(self.eta.shape)}; give one for each of {len(terms)} terms",
         )
-        return [self.step.to(guess) / eta.expand(len(guess)) for eta in self.eta.to(guess)]
+        return [
+            self.setting("step", guess) / eta.expand(len(guess))
+            for eta in self.setting("eta", guess)
+        ]
 
 
 def weighted_sum(weights: Sequence[Tensor], signals: Sequence[Signal]) -> Signal:
