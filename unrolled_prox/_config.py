@@ -22,6 +22,7 @@ from ._atomic import replacing
 from ._text import read_text, suggestion
 
 VERSION = 1
+_SHIPPED = Path(__file__).with_name("configs")
 _MAX_BYTES = 1 << 20
 _EXPECTED = {bool: "true or false", int: "a whole number", float: "a number", str: "text"}
 
@@ -31,8 +32,11 @@ Config = TypeVar("Config")
 def load_config(
     path: str | os.PathLike[str] | None, schema: type[Config], overrides: Iterable[str] = ()
 ) -> Config:
-    """Read a YAML file (None for no file), apply `key.sub=value` overrides, and validate."""
-    text = "" if path is None else read_text(path, max_bytes=_MAX_BYTES)
+    """Read a YAML file (None for no file), apply `key.sub=value` overrides, and validate.
+
+    Where there is no such file, the path may name a config that comes with the package.
+    """
+    text = "" if path is None else read_text(_located(Path(path)), max_bytes=_MAX_BYTES)
     try:
         settings = {} if path is None else _parse(text)
         if settings is None:
@@ -65,6 +69,15 @@ def from_mapping(settings: Mapping[str, Any], schema: type[Config]) -> Config:
 def to_mapping(config: Any) -> dict[str, Any]:
     """Return a config as plain data, with its `version`."""
     return {"version": VERSION, **_plain(dataclasses.asdict(config))}
+
+
+def _located(path: Path) -> Path:
+    """A shipped config answers to its bare name, and to its path in a clone."""
+    if not path.is_file():
+        for shipped in _SHIPPED.rglob("*.yaml"):
+            if path in (Path(shipped.stem), shipped.relative_to(_SHIPPED.parent)):
+                return shipped
+    return path
 
 
 class _Loader(yaml.SafeLoader):

@@ -8,7 +8,11 @@ from .options import add_device
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("config", help="a YAML file, or 'quick' for a first run that needs no data")
+    parser.add_argument(
+        "config",
+        help="a YAML file, or one that comes with the package: quick (needs no data), train-ppxa, "
+        "train-douglas-rachford or train-msist",
+    )
     parser.add_argument("--data", metavar="FOLDER", help="clean images, in place of the config's")
     parser.add_argument(
         "-o",
