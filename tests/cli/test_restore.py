@@ -20,7 +20,9 @@ from unrolled_prox.io import npy
 from unrolled_prox.io.files import read_image, write_image
 from unrolled_prox.io.psf import read_psf
 
-PRESETS = sorted((Path(__file__).parents[2] / "configs" / "solvers").glob("*.yaml"))
+PRESETS = sorted(
+    (Path(__file__).parents[2] / "unrolled_prox" / "configs" / "solvers").glob("*.yaml")
+)
 CLEAN = 20 + 0.8 * pywt.data.camera()[100:194:2, 220:326:2].astype(np.float32)
 QUICK = "--method classical --iterations 2 --noise gaussian:2"
 
@@ -60,7 +62,7 @@ def test_a_psf_is_the_only_option_needed(command, suffix):
 def test_preset_restores(command, preset):
     np.save("a.npy", observe())
     line = "restore a.npy -o b.npy --psf gaussian:1 --iterations 30 --config"
-    status, _, err = command(line, preset)
+    status, _, err = command(line, preset.stem)
     assert status == 0, err
     assert gain(np.load("b.npy"), observe()) > 2
 
@@ -133,14 +135,14 @@ def test_measured_psf_loses_the_cameras_offset(command):
 
 
 @pytest.mark.parametrize("colours", [1, 3])
-def test_alpha_passes_through(command, colours):
+def test_alpha_passes_through_and_masks_what_it_hides(command, colours):
     colour = np.dstack([observe(seed=i) for i in range(colours)]).astype(np.uint8)
     alpha = np.random.default_rng(0).integers(0, 256, CLEAN.shape, np.uint8)
     Pillow.fromarray(np.dstack([colour, alpha])).save("a.png")
     assert command(f"restore a.png -o b.tif --psf box:3 {QUICK}").status == 0
     result = tifffile.imread("b.tif")
     np.testing.assert_array_equal(result[..., -1], alpha)
-    same(result[..., :-1], quick(colour, np.ones((3, 3)), channel_axis=-1))
+    same(result[..., :-1], quick(colour, np.ones((3, 3)), channel_axis=-1, mask=alpha > 0))
 
 
 def test_signal(command):

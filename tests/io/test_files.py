@@ -4,6 +4,7 @@ import errno
 import io
 import pickle
 import struct
+import sys
 import tracemalloc
 import zlib
 
@@ -13,13 +14,14 @@ import tifffile
 from astropy.io import fits
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from PIL import Image as Pillow
 
 from unrolled_prox.io import npy
 from unrolled_prox.io import zarr as zarr_format
 from unrolled_prox.io.files import list_images, read_image, write_image
-from unrolled_prox.io.image import Image
+from unrolled_prox.io.image import Image, Optics
 
-EXACT = [".tif", ".ome.tif", ".fits", ".fits.gz", ".npy", ".zarr"]
+EXACT = [".tif", ".ome.tif", ".fits", ".fits.gz", ".fits.fz", ".npy", ".zarr"]
 FILES = [".png", ".jpg", ".tif", ".fits", ".npy"]
 PLANE = np.random.default_rng(0).integers(0, 255, (40, 50), dtype=np.uint8)
 
@@ -46,7 +48,7 @@ def test_round_trip(tmp_path_factory, suffix, axes, dtype, lengths, step, order,
     assert image.axes == axes or suffix == ".npy"
 
 
-@pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".fits", ".zarr"])
+@pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".fits", ".zarr", ".ome.zarr", ".mrc"])
 @pytest.mark.parametrize("dtype", ["f4", "i4"])
 def test_voxel_size_survives_in_every_format_that_has_one(tmp_path, suffix, dtype):
     spacing, units = {"Z": 0.3, "Y": 0.08, "X": 0.065}, dict.fromkeys("ZYX", "um")
@@ -216,3 +218,34 @@ def test_a_single_image_has_only_series_0(tmp_path):
     assert read_image(path, series=0).data.all()
     with pytest.raises(ValueError, match="no series '1'"):
         read_image(path, series=1)
+
+
+@pytest.mark.parametrize(("kind", "name"), [("GIF", "GIF"), ("BMP", "BMP"), ("WEBP", "WebP")])
+def test_a_format_that_is_not_read_is_called_by_its_name(tmp_path, kind, name):
+    Pillow.fromarray(PLANE).save(tmp_path / "a.jpg", kind)
+    with pytest.raises(ValueError, match=f"holds a {name} picture"):
+        read_image(tmp_path / "a.jpg")
+
+
+def test_a_missing_library_is_named(tmp_path, monkeypatch):
+    monkeypatch.setitem(sys.modules, "nd2", None)
+    monkeypatch.delitem(sys.modules, "unrolled_prox.io.microscopes.nd2", raising=False)
+    (tmp_path / "a.nd2").write_bytes(b"\xda\xce\xbe\n" + bytes(99))
+    with pytest.raises(ImportError, match=r"pip install nd2$"):
+        read_image(tmp_path / "a.nd2")
+
+
+@pytest.mark.parametrize("suffix", [".tif", ".ome.tif", ".ome.zarr"])
+def test_optics_survive_and_their_text_stays_text(tmp_path, suffix):
+    names = ['a"/><Evil x="', "é & <b>"]
+    optics = tuple(Optics(name, 1.4, 1.515, 520 + i, 488) for i, name in enumerate(names))
+    write_image(tmp_path / f"a{suffix}", Image(np.ones((3, 2, 4, 5)), "ZCYX", optics=optics))
+    assert read_image(tmp_path / f"a{suffix}").optics == optics
+
+
+@pytest.mark.parametrize("suffix", [".png", ".jpg", ".tif"])
+@pytest.mark.parametrize("encoding", ["linear", "srgb", 1.8])
+def test_encoding_survives_a_change_of_format(tmp_path, suffix, encoding):
+    write_image(tmp_path / "a.png", Image(PLANE, "YX", encoding=encoding))
+    write_image(tmp_path / f"b{suffix}", read_image(tmp_path / "a.png"))
+    assert read_image(tmp_path / f"b{suffix}").encoding == encoding

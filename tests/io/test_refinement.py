@@ -4,7 +4,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from unrolled_prox.io.image import Image
-from unrolled_prox.io.refinement import refined
+from unrolled_prox.io.refinement import is_per_pixel, refined
 
 SKY = {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN", "CRVAL1": 80, "CRVAL2": -5}
 SKY |= {"CRPIX1": 4, "CRPIX2": 7.5}
@@ -33,3 +33,39 @@ def test_each_pixel_keeps_its_place_on_the_sky(cards, centred):
     expected = WCS(header).all_pix2world(pixels, 0)
     np.testing.assert_allclose(WCS(fine.header["fits"]).all_pix2world(moved, 0), expected, 1e-10)
     assert fine.spacing == {"X": 0.5}
+
+
+@pytest.mark.parametrize("centred", [False, True])
+@pytest.mark.parametrize(("kind", "centre"), [(1, 0.5), (2, 0)], ids=["area", "point"])
+def test_each_pixel_keeps_its_place_on_the_map(kind, centre, centred):
+    matrix = [20, 3, 0, 500, 4, -30, 0, 900, 0, 0, 0, 0, 0, 0, 0, 1]
+    tags = {33550: [20, 30, 0], 33922: [1, 2, 0, 500, 900, 0], 34264: matrix}
+    tags = {c: (12, v) for c, v in (tags | {34735: [1, 1, 0, 1, 1025, 0, 1, kind]}).items()}
+
+    def places(tags, pixel):
+        u, tie, scale = pixel + centre, np.array(tags[33922][1]), tags[33550][1][:2]
+        transformed = np.reshape(tags[34264][1], (4, 4)) @ [*u, 0, 1]
+        return [*(tie[3:5] + (u - tie[:2]) * scale * [1, -1]), *transformed]
+
+    image = Image(np.zeros((30, 20)), "YX", header={"geotiff": tags})
+    fine = refined(image, {"X": 2, "Y": 3}, centred=centred).header["geotiff"]
+    pixel, factors = np.array([4, 7]), np.array([2, 3])
+    moved = pixel * factors + centred * (factors - 1) / 2
+    assert places(fine, moved) == pytest.approx(places(tags, pixel))
+
+
+def test_ome_zarr_keeps_its_place_on_the_stage():
+    level = {"coordinateTransformations": [{"type": "scale", "scale": [4, 4]}]}
+    header = {"ome_zarr": {"multiscales": [{"datasets": [level]}]}}
+    fine = refined(Image(np.zeros((2, 4)), "YX", header=header), {"X": 2, "Y": 1}, centred=True)
+    steps = fine.header["ome_zarr"]["multiscales"][0]["datasets"][0]["coordinateTransformations"]
+    assert steps[1] == {"type": "translation", "translation": [0, -1]}
+
+
+def test_units_per_pixel_are_told_from_surface_brightness():
+    collected = "Jy/pixel,ELECTRONS/S,e-/s,ADU,DN/s,counts,ct,nanomaggy,nJy,10**-20 erg/s/cm**2"
+    spread = "MJy/sr,Jy/beam,K,mag/arcsec2,erg/s/cm2/arcsec**2,W m-2 sr-1,km/s,"
+    for units, expected in ((collected, True), (spread, False)):
+        for unit in units.split(","):
+            image = Image(np.zeros((1, 1)), "YX", header={"fits": fits.Header({"BUNIT": unit})})
+            assert is_per_pixel(image) == expected, unit

@@ -57,3 +57,47 @@ def test_group_needs_a_choice(tmp_path):
     with pytest.raises(ValueError, match="--series: labels, raw"):
         read_image(path)
     np.testing.assert_array_equal(read_image(path, series="raw").data, STACK)
+
+
+def test_ome_zarr_scale_for_all_levels_multiplies_each_levels_own(tmp_path):
+    def scale(*steps):
+        return {"coordinateTransformations": [{"type": "scale", "scale": list(steps)}]}
+
+    axes = [{"name": "dye", "type": "channel"}, *({"name": a, "type": "space"} for a in "zyx")]
+    levels = [{"path": "0", **scale(1, 1, 1, 1)}, {"path": "1", **scale(1, 1, 2, 2)}]
+    described = {"multiscales": [{"axes": axes, "datasets": levels, **scale(1, 3, 0.5, 0.25)}]}
+    group = zarr.create_group(tmp_path / "a.zarr", attributes={"ome": described})
+    for level in "01":
+        group.create_array(level, data=STACK)
+    image = read_image(tmp_path / "a.zarr", series=1)
+    assert (image.axes, image.spacing) == ("CZYX", {"Z": 3, "Y": 1, "X": 0.5})
+    write_image(tmp_path / "b.zarr", image)
+    assert read_image(tmp_path / "b.zarr").spacing == image.spacing
+
+
+@pytest.mark.parametrize(
+    ("attributes", "finer"),
+    [
+        ({"voxel_size": [40, 8, 4], "units": ["nm"] * 3}, [40, 8, 2]),
+        ({"resolution": [40, 8, 4], "unit": "nanometer"}, [40, 8, 2]),
+        ({"element_size_um": [0.04, 0.008, 0.004]}, [0.04, 0.008, 0.002]),
+        (
+            {"voxel_size": {"x": 4, "y": 8, "z": 40}, "unit": "nm", "axis_names": ["z", "y", "x"]},
+            {"x": 2, "y": 8, "z": 40},
+        ),
+    ],
+)
+def test_other_programs_voxel_size_is_read_and_keeps_its_form(tmp_path, attributes, finer):
+    zarr.create_array(tmp_path / "a.zarr", data=STACK[0], attributes=attributes)
+    image = read_image(tmp_path / "a.zarr")
+    assert image.voxel_size("ZYX") == pytest.approx((40e-9, 8e-9, 4e-9))
+    spacing = {**image.spacing, "X": image.spacing["X"] / 2}
+    write_image(tmp_path / "b.zarr", replace(image, spacing=spacing))
+    assert zarr.open(tmp_path / "b.zarr").attrs[next(iter(attributes))] == finer
+
+
+def test_a_name_that_promises_ome_gets_it(tmp_path):
+    write_image(tmp_path / "a.ome.zarr", Image(STACK.swapaxes(0, 1), "ZCYX"))
+    group = zarr.open_group(tmp_path / "a.ome.zarr")
+    assert [a["name"] for a in group.attrs["ome"]["multiscales"][0]["axes"]] == [*"czyx"]
+    np.testing.assert_array_equal(group["0"][...], STACK)

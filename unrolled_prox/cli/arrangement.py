@@ -1,6 +1,7 @@
 """From a file's named axes to the arrays that `restore` takes, and back."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,7 +10,8 @@ import numpy as np
 
 from ..io.checks import describe_shape
 from ..io.image import UNKNOWN, Image, spatial_axes
-from ..io.refinement import refined
+from ..io.refinement import is_per_pixel, refined
+from .messages import logger
 from .psf_sources import PsfSources
 
 
@@ -33,8 +35,7 @@ class Arrangement:
 
     @classmethod
     def of(cls, image: Image, sources: PsfSources, upscale: int | Sequence[int]) -> "Arrangement":
-        """Match an image with its PSFs, or raise a message that says how to."""
-        image = _named(image, is_volume=sources.dimensions == 3)
+        """Match an image, whose axes are `named`, with its PSFs, or raise and say how to."""
         spatial = spatial_axes(image)
         each = [upscale] * len(spatial) if isinstance(upscale, int) else upscale
         if len(each) != len(spatial):
@@ -60,7 +61,9 @@ class Arrangement:
         # Where the image has no voxel size, a measured PSF's says what the microscope's was.
         sources = (self.image, *self.psfs) if max(upscale) == 1 else (self.image,)
         sizes = (each.voxel_size(self.spatial) for each in sources)
+        planes = {"mask": self.image.mask, "variance": self.image.variance}
         return {
+            **{key: self.arranged(plane) for key, plane in planes.items() if plane is not None},
             "observed": self.arranged(self.image.data),
             "psf": psfs if len(psfs) > 1 else next(iter(psfs), None),
             "channel_axis": -len(self.spatial) - 1 if self.is_colour else None,
@@ -73,35 +76,24 @@ class Arrangement:
         """Return an array of the source's shape in the new order, without alpha."""
         return array[self._samples(slice(-1))].transpose(self.order)
 
-    def arranged_mask(self, mask: Image) -> np.ndarray:
-        """Return where the pixels are valid, from a mask of the image or of one plane or volume."""
-        valid, shape, axes = np.nan_to_num(mask.data) != 0, self.image.data.shape, self.image.axes
-        if valid.shape != shape:
-            if "S" in mask.axes:
-                valid = np.moveaxis(valid, mask.axes.index("S"), 0)[:3].all(0)
-            for covered in (self.spatial, "YX"):
-                wanted = [n if axis in covered else 1 for axis, n in zip(axes, shape, strict=True)]
-                if [n for n in wanted if n > 1] == [n for n in valid.shape if n > 1]:
-                    valid = np.broadcast_to(valid.reshape(wanted), shape)
-                    break
-            else:
-                raise ValueError(
-                    f"the mask is {describe_shape(mask.data.shape)}, which does not fit the "
-                    f"image's {describe_shape(shape)}"
-                )
-        return self.arranged(valid)
-
     def result(self, restored: Any) -> Image:
         """Return what `restore` gave with the source's axes, alpha and metadata."""
         data = restored.transpose(tuple(np.argsort(self.order).tolist()))
+        if (parts := math.prod(self.factors.values())) > 1 and is_per_pixel(self.image):
+            logger.info("the unit is per pixel, so each pixel's light is shared among %d", parts)
+            data = data / parts
         if self.image.length("S") % 2 == 0:
-            samples = self.image.axes.index("S")
             alpha = self.image.data[self._samples(slice(-1, None))].astype(data.dtype)
-            for axis, factor in self.factors.items():
-                alpha = alpha.repeat(factor, self.image.axes.index(axis))
-            data = np.concatenate([data, alpha], samples)
-        image = dataclasses.replace(self.image, data=data)
+            data = np.concatenate([data, self._finer(alpha)], self.image.axes.index("S"))
+        if "nodata" in self.image.header:  # What lies outside a map stays outside it.
+            data = np.where(self._finer(np.isnan(self.image.data)), np.float32("nan"), data)
+        image = dataclasses.replace(self.image, data=data, variance=None, mask=None)
         return refined(image, self.factors, centred=not self.psfs)
+
+    def _finer(self, array: Any) -> Any:
+        for axis, factor in self.factors.items():
+            array = array.repeat(factor, self.image.axes.index(axis)) if factor > 1 else array
+        return array
 
     def _samples(self, chosen: slice) -> tuple[slice, ...]:
         """Return an index that takes `chosen` along S if there is alpha, and otherwise all."""
@@ -109,20 +101,24 @@ class Arrangement:
         return tuple(chosen if a == "S" and has_alpha else slice(None) for a in self.image.axes)
 
 
-def _named(image: Image, *, is_volume: bool) -> Image:
-    """Name the unknown axes if a 3-D PSF leaves one reading, and otherwise ask."""
-    if UNKNOWN not in image.axes:
+def named(image: Image, sources: PsfSources) -> Image:
+    """Name the unknown axes if every reading that suits the PSFs gives one result. Or else ask."""
+    shape, axes, ndim = image.data.shape, image.axes, sources.dimensions
+    if ndim == 3 and axes == "SYX" and "fits" in image.header:  # Only a guess made it colour.
+        return dataclasses.replace(image, axes="ZYX")
+    if UNKNOWN not in axes:
         return image
-    shape = image.data.shape
-    extended = "".join(axis for axis, n in zip(image.axes, shape, strict=True) if n > 1)
-    is_bare = extended == UNKNOWN * 3
-    if is_volume and is_bare and shape[-1] > 4:
-        letters = iter("ZYX")
-        return dataclasses.replace(
-            image, axes="".join(next(letters) if n > 1 else "N" for n in shape)
-        )
-    if is_volume and "Z" not in extended and image.axes.count(UNKNOWN) == 1:
-        return dataclasses.replace(image, axes=image.axes.replace(UNKNOWN, "Z"))
+    extended = "".join(axis for axis, n in zip(axes, shape, strict=True) if n > 1)
+    # A bare array's last axes are its space, unless the very last is as short as colours are.
+    if set(extended) == {UNKNOWN} and shape[-1] > 4 and (ndim == 2 or len(extended) == ndim):
+        letters = iter("ZYX"[-ndim:].rjust(len(extended), UNKNOWN))
+        axes = "".join(next(letters) if n > 1 else "N" for n in shape)
+    elif ndim == 3 and "Z" not in extended and axes.count(UNKNOWN) == 1:
+        axes = axes.replace("Z", "N").replace(UNKNOWN, "Z")
+    # What is left is a batch if it cannot be depth. Its order matters only to several PSFs.
+    is_batch = "X" in axes and (ndim == 2 or "Z" in axes)
+    if is_batch and (len(sources.sources) < 2 or "C" in axes or axes.count(UNKNOWN) < 2):
+        return dataclasses.replace(image, axes=axes.replace(UNKNOWN, "N"))
     examples = "TZYX, CZYX or ZCYX"
     if len(extended) == 3:
         examples = "ZYX (a volume), TYX (separate frames), CYX (channels) or YXS (colour)"

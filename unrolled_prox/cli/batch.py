@@ -5,7 +5,8 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from ..io.files import is_folder, list_images, split_name
+from ..io.files import files_of, is_folder, list_images
+from ..io.formats import FORMATS, is_store, split_name
 
 
 class Job(NamedTuple):
@@ -29,7 +30,7 @@ def plan_jobs(
         output: A file name, or the folder for results under their sources' names.
         suffix: The format of results in a folder; by default their sources'.
         report: The report's name. In a batch, each result's name is added to it.
-        others: The PSFs and the mask, which may lie in an input folder without being inputs.
+        others: The PSFs and the like, which may lie in an input folder without being inputs.
     """
     helpers = {Path(other).resolve() for other in others}
     sources = []
@@ -39,7 +40,7 @@ def plan_jobs(
         elif found := [each for each in list_images(path) if each.resolve() not in helpers]:
             sources += found
         else:
-            raise ValueError(f"{path}: holds no PNG, JPEG, TIFF, FITS, .npy or Zarr image")
+            raise ValueError(f"{path}: holds no image in a format that is read")
     is_batch = sources != list(inputs) or len(sources) > 1
     if report and report.suffix.lower() != ".png":
         raise ValueError(f"{report}: the name of a report must end in .png")
@@ -57,27 +58,40 @@ def plan_jobs(
         jobs = []
         for source in sources:
             stem, own = split_name(source)
-            target = Path(output, stem + (suffix or own.removesuffix(".fz")))
+            target = Path(output, stem + (suffix or writable(own).removesuffix(".fz")))
             named = report and report.with_name(f"{report.stem}-{target.name}.png")
             jobs.append(Job(source, target, named if is_batch else report))
     _check_distinct(jobs, helpers)
     return jobs
 
 
-def protected(inputs: Iterable[str | Path]) -> set[Path]:
-    """Return the places that no output may take: the inputs, and the stores that they lie in."""
-    paths = [Path(path).resolve() for path in inputs]
-    return {place for path in paths for place in (path, *path.parents)}
+def writable(suffix: str) -> str:
+    """Return a source's suffix for its result, or OME-TIFF's if its format is only read."""
+    is_closed = any(suffix.lower() in kind.suffixes for kind in FORMATS if not kind.is_writable)
+    return ".ome.tif" if is_closed else suffix
+
+
+class Protected:
+    """The places that no output may take: the inputs' files, and their stores, whole or in part."""
+
+    def __init__(self, inputs: Iterable[str | Path]) -> None:
+        self.files = {file.resolve() for path in inputs for file in files_of(path)}
+        self.folders = {folder for file in self.files for folder in file.parents}
+
+    def __contains__(self, path: Path) -> bool:
+        place = path.resolve()
+        is_part = place.exists() and any(p in self.files and is_store(p) for p in place.parents)
+        return is_part or place in self.files or place in self.folders
 
 
 def _check_distinct(jobs: Sequence[Job], helpers: set[Path]) -> None:
-    read = protected([*helpers, *(job.source for job in jobs)])
+    read = Protected([*helpers, *(job.source for job in jobs)])
     written: dict[Path, Path] = {}
     for job in jobs:
         for path in filter(None, (job.target, job.report)):
             place = path.resolve()
             if place in read:
-                raise ValueError(f"{path}: is an input, and is never replaced; choose another name")
+                raise ValueError(f"{path}: is an input or part of one, and is never replaced")
             if place in written:
                 raise ValueError(
                     f"{path}: would be written twice, for {written[place]} and for {job.source}"

@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from types import ModuleType
 
-from ..io.files import ZARR, format_of
+from ..io.formats import ZARR, format_of
 from ..io.image import Image
 from .batch import Job
 from .messages import logger
@@ -69,5 +69,5 @@ def _from_extra(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        fix = "pip install 'unrolled-prox[dask]'"
-        raise ImportError(f"clusters and stores too large to load need an extra: {fix}") from error
+        fix = "pip install 'dask[array,distributed]'"
+        raise ImportError(f"clusters and stores too large to load need Dask: {fix}") from error

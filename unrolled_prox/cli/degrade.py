@@ -36,9 +36,10 @@ def add_degradation_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> None:
-    from ..io.files import check_target, is_folder, split_name, write_image
+    from ..io.files import check_target, is_folder, write_image
+    from ..io.formats import split_name
     from ..training.evaluation import clean_paths, degraded
-    from .batch import protected
+    from .batch import Protected, writable
 
     if args.psf is None and args.noise is None:
         raise ValueError("there is nothing to simulate: give --psf, --noise or both")
@@ -49,7 +50,7 @@ def run(args: argparse.Namespace) -> None:
     if args.format and not to_folder:
         raise ValueError(f"--format is for an output folder; {args.output} names its own format")
     sources = clean_paths(args.clean)
-    inputs, targets = protected([*sources, *filter(None, [args.psf])]), {}
+    inputs, targets = Protected([*sources, *filter(None, [args.psf])]), {}
     for source in sources:
         target = args.output
         if to_folder:
@@ -58,9 +59,9 @@ def run(args: argparse.Namespace) -> None:
             target = (
                 target
                 / inner
-                / (f"{stem}.{args.format.lstrip('.')}" if args.format else stem + suffix)
+                / (f"{stem}.{args.format.lstrip('.')}" if args.format else stem + writable(suffix))
             )
-        if target in targets or target.resolve() in inputs:
+        if target in targets or target in inputs:
             raise ValueError(f"{target}: would replace an input or another result")
         check_target(target, overwrite=args.force)
         targets[target] = source

@@ -8,8 +8,11 @@ reports a failure by raising. Every subcommand also gets `args.quiet` and `args.
 import argparse
 import importlib
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from .messages import PROGRAM, one_line_messages, report_error, say
@@ -33,8 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with one_line_messages(quiet=args.quiet):
+        with one_line_messages(quiet=args.quiet), _ending_in_order():
             return args.run(args) or 0
+    except _Terminated as stop:
+        say(f"{PROGRAM}: terminated")
+        return 128 + stop.args[0]
     except KeyboardInterrupt:
         say(f"{PROGRAM}: interrupted")
         return INTERRUPTED
@@ -47,6 +53,32 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         report_error(error)
         return FAILED
+
+
+class _Terminated(KeyboardInterrupt):
+    """A signal to end, such as a scheduler sends. It carries the signal's number."""
+
+
+@contextmanager
+def _ending_in_order() -> Iterator[None]:
+    """Treat SIGTERM and SIGHUP as Ctrl-C is, so that temporary files are removed."""
+    names = ("SIGTERM", "SIGHUP") if threading.current_thread() is threading.main_thread() else ()
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    # A signal that is ignored, as under nohup, or that a caller handles, stays so.
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+
+    def stop(number: int, _: Any) -> None:
+        for each in numbers:  # A second signal must not cut the clean-up short.
+            signal.signal(each, signal.SIG_IGN)
+        raise _Terminated(number)
+
+    for number in numbers:
+        signal.signal(number, stop)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
 
 
 class _Parser(argparse.ArgumentParser):

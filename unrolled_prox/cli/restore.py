@@ -8,7 +8,7 @@ from pathlib import Path
 from .messages import report_error, say
 from .options import add_device, counts, device_named, positive_numbers, size_in_bytes
 
-_FORMATS = ("tif", "ome.tif", "fits", "npy", "zarr", "png", "jpg")
+_FORMATS = ("tif", "ome.tif", "fits", "npy", "zarr", "png", "jpg", "ome.zarr", "fits.fz", "mrc")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -47,7 +47,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="restore on a grid N times finer, on which the PSF is then given",
     )
-    add("--config", type=Path, metavar="FILE", help="a YAML preset; other options override it")
+    add(
+        "--config",
+        type=Path,
+        metavar="FILE",
+        help="a YAML preset, or ppxa-plus, douglas-rachford or msist; other options override it",
+    )
     add(
         "--set",
         action="append",
@@ -60,7 +65,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--axes", help="such as ZYX: Z depth, T time, C channels, S colour, N other")
     add("--series", help="the index or name of one image in a file that holds several")
     add("--spacing", type=positive_numbers, metavar="Z,Y,X", help="the voxel size, in any unit")
-    add("--mask", metavar="FILE", help="an image that is 0 at the pixels to ignore")
+    add("--mask", metavar="FILE", help="an image that is 0 at the pixels to ignore; or none")
+    add("--no-mosaic", action="store_true", help="ignore a header's Bayer pattern")
     add("--saturation", type=float, metavar="VALUE", help="where the detector clips; inf for never")
     add(
         "--max-size",
@@ -101,7 +107,7 @@ def run(args: argparse.Namespace) -> int:
         args.output,
         suffix=args.format and f".{args.format}",
         report=args.report,
-        others=[*args.psf, *filter(None, [args.mask])],
+        others=[*args.psf, *filter(None, [args.mask, args.config])],
     )
 
     from .cluster import connected

@@ -1,5 +1,6 @@
 """What a reader checks in a header before it allocates memory."""
 
+import itertools
 import math
 from collections.abc import Sequence
 
@@ -27,9 +28,25 @@ def check_header(shape: Sequence[int], dtype: DTypeLike, max_bytes: float) -> in
         raise BadFile(
             f"its header claims {describe_shape(shape)} samples ({describe_bytes(size)}), over "
             f"the limit of {describe_bytes(max_bytes)}; if that is right, raise the limit "
-            "(--max-size) or use Zarr"
+            "(--max-size), or go from Zarr to Zarr, which needs no loading"
         )
     return size
+
+
+def choose_series(names: Sequence[str], shapes: Sequence[Sequence[int]], series: str | None) -> int:
+    """Return the index of the image that `series` numbers or names, or of the only one."""
+    if not names:
+        raise BadFile("is truncated or holds no image")
+    if series is None and len(names) == 1:
+        return 0
+    for labels in (map(str, range(len(names))), names):
+        if len(found := [i for i, label in enumerate(labels) if label == series]) == 1:
+            return found[0]
+    shown = (f"{i} ({describe_shape(shape)})" for i, shape in enumerate(shapes))
+    listed = ", ".join(itertools.islice(shown, 20))
+    if any(names):
+        listed += f"; or by name: {', '.join(names[:20])}"
+    raise BadFile(f"holds {len(names)} image series; choose one with --series: {listed}")
 
 
 def describe_shape(shape: Sequence[int]) -> str:

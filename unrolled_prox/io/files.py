@@ -7,41 +7,31 @@ import secrets
 import shutil
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from .._atomic import replacing
 from .checks import MAX_BYTES, BadFile, check_header
+from .formats import (
+    FITS,
+    JPEG,
+    MRC,
+    NPY,
+    PNG,
+    TIFF,
+    ZARR,
+    Format,
+    PathLike,
+    check_contents,
+    format_of,
+    is_store,
+    split_name,
+)
 from .image import Image, check_axes, unlabelled_axes
-
-PathLike = str | os.PathLike[str]
-
-
-class Format(NamedTuple):
-    """A file format. `module` has its `read` and `write`, and `extra` installs what that needs."""
-
-    name: str
-    module: str
-    suffixes: tuple[str, ...]
-    signatures: tuple[bytes, ...] = ()
-    extra: str = ""
-
-
-PNG = Format("PNG", "pictures", (".png",), (b"\x89PNG",))
-JPEG = Format("JPEG", "pictures", (".jpg", ".jpeg"), (b"\xff\xd8\xff",))
-TIFF = Format(
-    "TIFF", "tiff", (".ome.tif", ".ome.tiff", ".tif", ".tiff"), (b"II*", b"II+", b"MM\0*", b"MM\0+")
-)
-FITS = Format(
-    "FITS", "fits", (".fits", ".fit", ".fts", ".fits.gz", ".fits.fz"), (b"SIMPLE",), "fits"
-)
-NPY = Format("NumPy", "npy", (".npy",), (b"\x93NUMPY",))
-ZARR = Format("Zarr", "zarr", (".ome.zarr", ".zarr"), extra="zarr")
-FORMATS = (PNG, JPEG, TIFF, FITS, NPY, ZARR)
 
 
 def read_image(
@@ -52,7 +42,7 @@ def read_image(
     max_bytes: float = MAX_BYTES,
     lazy: bool = False,
 ) -> Image:
-    """Read PNG, JPEG, TIFF, FITS, .npy or Zarr, in the file's own type and units.
+    """Read PNG, JPEG, TIFF, FITS, .npy, Zarr, MRC, ND2, LIF or CZI, in the file's own units.
 
     Args:
         axes: Letters that replace the file's own, such as "ZYX".
@@ -67,8 +57,8 @@ def read_image(
     path.stat()  # A missing file is reported as that, whatever its name.
     kind, series = format_of(path), None if series is None else str(series)
     try:
-        _check_contents(path, kind)
-        if series not in (None, "0") and kind in (PNG, JPEG, NPY):
+        check_contents(path, kind)
+        if series not in (None, "0") and kind in (PNG, JPEG, NPY, MRC):
             raise BadFile(f"holds a single image, so it has no series {series!r}")
         image = _module(kind).read(path, series, max_bytes)
         if not (lazy and kind is ZARR):
@@ -80,6 +70,8 @@ def read_image(
         raise ValueError(f"{path}: {error}") from None
     except (PermissionError, ImportError, MemoryError):
         raise
+    except NotImplementedError as error:
+        raise ValueError(f"{path}: is a kind of {kind.name} that is not read ({error})") from error
     except Exception as error:  # Decoders fail in as many ways as a file can be damaged.
         raise ValueError(f"{path}: is a truncated or damaged {kind.name} file ({error})") from error
 
@@ -105,8 +97,11 @@ def write_image(path: PathLike, image: Image | Any, *, overwrite: bool = False) 
         data = np.asarray(image)
         colour = data.ndim == 3 and data.shape[2] in (3, 4)
         image = Image(data, "YXS" if colour else unlabelled_axes(data.shape))
-    if "fits" in image.header and kind is not FITS and "CRVAL1" in image.header["fits"]:
+    if kind is not FITS and "CRVAL1" in image.header.get("fits", ()):
         warnings.warn("only a FITS output keeps the world coordinates", stacklevel=2)
+    for key, fact in (("geotiff", "the place on the map"), ("white_is_zero", "white as zero")):
+        if kind is not TIFF and key in image.header:
+            warnings.warn(f"only a TIFF output keeps {fact}", stacklevel=2)
     try:
         image = dataclasses.replace(image, data=_storable(image.data, lazy=kind is ZARR))
         with (_replacing_store if kind is ZARR else replacing)(path) as temporary:
@@ -123,15 +118,15 @@ def check_target(path: PathLike, *, overwrite: bool, like: Image | None = None) 
     """Raise now if `write_image` would refuse this name, or an image `like` this one there."""
     path = Path(path)
     kind = format_of(path)
+    if not kind.is_writable:
+        raise ValueError(f"{path}: {kind.name} files are only read; write .ome.tif")
     module = _module(kind)
-    if like is not None and kind in (PNG, JPEG):
+    if like is not None and hasattr(module, "check_shape"):
         try:
             module.check_shape(path, like)
         except BadFile as error:
             raise ValueError(f"{path}: {error}") from None
-    if path.name.lower().endswith(".fz"):
-        raise ValueError(f"{path}: tile compression would round the values; write .fits")
-    if path.is_dir() and not (kind is ZARR and (_is_store(path) or not any(path.iterdir()))):
+    if path.is_dir() and not (kind is ZARR and (is_store(path) or not any(path.iterdir()))):
         raise IsADirectoryError(f"{path}: is a folder, which is never replaced")
     if path.exists() and not overwrite:
         raise FileExistsError(f"{path}: already exists; replace it with --force (overwrite=True)")
@@ -141,30 +136,18 @@ def check_target(path: PathLike, *, overwrite: bool, like: Image | None = None) 
     return kind
 
 
-def format_of(path: PathLike) -> Format:
-    """Return the format that a name stands for."""
-    suffix = split_name(path)[1].lower()
-    for kind in FORMATS:
-        if suffix in kind.suffixes:
-            return kind
-    if _is_store(Path(path)):
-        return ZARR
-    raise ValueError(f"{path}: the name must end in .png, .jpg, .tif, .fits, .npy or .zarr")
-
-
-def split_name(path: PathLike) -> tuple[str, str]:
-    """Return a name's stem and its whole image suffix, such as ".ome.tif", or else no suffix."""
-    name = Path(path).name
-    for kind in FORMATS:
-        for suffix in kind.suffixes:
-            if name.lower().endswith(suffix):
-                return name[: -len(suffix)], name[-len(suffix) :]
-    return name, ""
+def files_of(path: PathLike) -> set[Path]:
+    """Return the files that an image lies in: several for a many-file set of TIFFs."""
+    path = Path(path)
+    if split_name(path)[1].lower() in TIFF.suffixes:
+        with suppress(Exception):  # Reading it will say what is wrong.
+            return {path, *_module(TIFF).companions(path)}
+    return {path}
 
 
 def is_folder(path: PathLike) -> bool:
     """Whether this is a folder of images, as opposed to a file or a Zarr store."""
-    return Path(path).is_dir() and not _is_store(Path(path))
+    return Path(path).is_dir() and not is_store(Path(path))
 
 
 def list_images(folder: PathLike) -> list[Path]:
@@ -176,37 +159,13 @@ def list_images(folder: PathLike) -> list[Path]:
     )
 
 
-def _is_store(path: Path) -> bool:
-    return any((path / name).is_file() for name in ("zarr.json", ".zarray", ".zgroup"))
-
-
 def _module(kind: Format) -> ModuleType:
     try:
         return importlib.import_module(f"{__package__}.{kind.module}")
     except ModuleNotFoundError as error:
-        if not kind.extra:
+        if not kind.needs:
             raise
-        fix = f"pip install 'unrolled-prox[{kind.extra}]'"
-        raise ImportError(f"{kind.name} files need an extra: {fix}") from error
-
-
-def _check_contents(path: Path, kind: Format) -> None:
-    if kind is ZARR or path.is_dir():
-        if kind is not ZARR or not _is_store(path):
-            raise BadFile(f"is not in the {kind.name} format")
-        return
-    with path.open("rb") as file:
-        start = file.read(16)
-    if not start:
-        raise BadFile("is empty")
-    if start.startswith(kind.signatures) or (kind is FITS and start.startswith(b"\x1f\x8b")):
-        return
-    for other in FORMATS:
-        if start.startswith(other.signatures):
-            raise BadFile(f"is named as {kind.name} but holds {other.name}; rename it")
-    if any(signature.startswith(start) for signature in kind.signatures):
-        raise BadFile("is truncated")
-    raise BadFile(f"is not a {kind.name} file: it starts with {start!r}")
+        raise ImportError(f"{kind.name} files need a library: pip install {kind.needs}") from error
 
 
 def _relabelled(image: Image, axes: str) -> Image:

@@ -1,5 +1,6 @@
 """An image with what its file says about it."""
 
+import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -17,21 +18,27 @@ AXES = {
 }
 UNKNOWN = "Q"
 
-_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "inch": 0.0254}
+_METRES = {"m": 1.0, "cm": 1e-2, "mm": 1e-3, "um": 1e-6, "nm": 1e-9, "pm": 1e-12}
+_METRES |= {"angstrom": 1e-10, "inch": 0.0254}
+# The refractive index of each immersion medium, for files that only name it.
+_MEDIA = {"air": 1.0, "dry": 1.0, "water": 1.333, "glyc": 1.47, "sil": 1.406, "oil": 1.518}
 _UNIT_NAMES = {
     "m": "meter",
     "cm": "centimeter",
     "mm": "millimeter",
     "um": "micrometer",
     "nm": "nanometer",
+    "pm": "picometer",
     "s": "second",
     "ms": "millisecond",
     "min": "minute",
     "h": "hour",
 }
 _UNIT_SYMBOLS = {name: symbol for symbol, name in _UNIT_NAMES.items()} | {
-    **dict.fromkeys(["µm", "μm", "\\u00B5m", "micron", "microns"], "um"),
-    **dict.fromkeys(["pixel", "pixels"], ""),
+    **dict.fromkeys(["µm", "μm", "\\u00B5m", "\\u00b5m", "micron", "microns"], "um"),
+    **dict.fromkeys(["Å", "Å", "\\u00C5", "Angstrom"], "angstrom"),
+    **dict.fromkeys(["pixel", "pixels", "reference frame"], ""),
+    "in": "inch",
     "sec": "s",
 }
 
@@ -56,6 +63,14 @@ class Optics:
     excitation: float | None = None
     pinhole: float | None = None
 
+    @classmethod
+    def stated(cls, name: Any = None, medium: Any = None, **numbers: Any) -> "Optics":
+        """Take a header's values, where 0 or nonsense means unknown. `medium` implies an index."""
+        known = {key: positive(value) for key, value in numbers.items()}
+        implied = (index for word, index in _MEDIA.items() if word in str(medium).lower())
+        known["index"] = known.get("index") or next(implied, None)
+        return cls(str(name) if name else None, **known)
+
 
 @dataclass(frozen=True, eq=False)
 class Image:
@@ -73,6 +88,10 @@ class Image:
         saturation: The value at which the detector or the file clips, if known.
         header: What only one format understands, under that format's own keys.
         optics: One for each channel, if the file describes them.
+        variance: That of each sample's noise, in the data's units squared, if the file has it.
+        mask: True where the file calls a sample valid, if it flags any. It has the data's shape.
+        encoding: How the values relate to light: "linear", "srgb", or a gamma such as 2.2.
+        mosaic: The pattern, such as "RGGB", if neighbouring pixels lie under different filters.
     """
 
     data: Any
@@ -83,6 +102,10 @@ class Image:
     saturation: float | None = None
     header: Mapping[str, Any] = field(default_factory=dict)
     optics: tuple[Optics, ...] = ()
+    variance: Any = None
+    mask: Any = None
+    encoding: str | float = "linear"
+    mosaic: str | None = None
 
     def __post_init__(self) -> None:
         if len(self.axes) != self.data.ndim:
@@ -106,6 +129,14 @@ class Image:
             self.spacing[axis] * _METRES.get(unit, 1.0)
             for axis, unit in zip(axes, units, strict=True)
         )
+
+
+def transposed(image: Image, order: str) -> Image:
+    """Return a view with the axes in `order` last, and any others before them as they were."""
+    moved = sorted(range(len(image.axes)), key=lambda i: order.find(image.axes[i]))
+    arrays = {name: getattr(image, name) for name in ("data", "variance", "mask")}
+    arrays = {name: array.transpose(moved) for name, array in arrays.items() if array is not None}
+    return dataclasses.replace(image, axes="".join(image.axes[i] for i in moved), **arrays)
 
 
 def spatial_axes(image: Image) -> str:
@@ -137,15 +168,20 @@ def check_axes(axes: str) -> str:
     return axes
 
 
+def positive(value: Any) -> float | None:
+    """Return the size of a header's number, or None if it is 0, infinite or no number."""
+    try:
+        size = abs(float(value))
+    except (TypeError, ValueError):
+        return None
+    return size if 0 < size < np.inf else None
+
+
 def calibration(steps: Mapping[str, tuple[Any, Any]]) -> dict[str, Any]:
     """Turn a header's (step, unit) per axis into `Image`'s spacing and units, if they are sane."""
     spacing, units = {}, {}
     for axis, (step, unit) in steps.items():
-        try:
-            step = abs(float(step))
-        except (TypeError, ValueError):
-            continue
-        if axis in "TZYX" and 0 < step < np.inf:
+        if axis in "TZYX" and (step := positive(step)):
             spacing[axis] = step
             if symbol := _UNIT_SYMBOLS.get(str(unit), str(unit or "")):
                 units[axis] = symbol
@@ -159,4 +195,5 @@ def unit_name(symbol: str) -> str:
 
 def convert_length(value: float, unit: str, to: str) -> float:
     """Return `value` in another unit of length, or unchanged if either unit is unknown."""
+    unit = _UNIT_SYMBOLS.get(unit, unit)
     return value * _METRES[unit] / _METRES[to] if {unit, to} <= set(_METRES) else value

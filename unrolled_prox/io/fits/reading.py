@@ -1,4 +1,4 @@
-"""FITS. A result keeps its source's header, WCS included, and the file's other extensions."""
+"""Choose a FITS file's science frame, and bring it to physical units."""
 
 import re
 import warnings
@@ -9,16 +9,13 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
-from .checks import BadFile, check_header, describe_shape
-from .image import UNKNOWN, Image, calibration, unlabelled_axes
+from ..checks import BadFile, check_header, describe_shape
+from ..image import Image, calibration
+from . import planes
+from .axes import axes_of, steps_of
+from .writing import without_stale_cards
 
 _TYPES = {8: "u1", 16: "i2", 32: "i4", 64: "i8", -32: "f4", -64: "f8"}
-_AXIS_TYPES = {"X": "X", "Y": "Y", "Z": "Z", "T": "TIME", "S": "RGB", "C": "CHANNEL", "N": "INDEX"}
-_AXIS_LETTERS = {name: letter for letter, name in _AXIS_TYPES.items()} | dict.fromkeys(
-    ["WAVE", "AWAV", "FREQ", "ENER", "WAVN", "VRAD", "VOPT", "VELO", "FELO", "LAMBDA"], "C"
-)
-# These describe the stored numbers, which a result replaces.
-_STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
 
 
 def read(path: Path, series: str | None, max_bytes: float) -> Image:
@@ -38,15 +35,17 @@ def read(path: Path, series: str | None, max_bytes: float) -> Image:
             cards = [header, units[0].header]
 
     levels = [h.get(key) for h in cards for key in ("SATURATE", "SATLEVEL")] + [ceiling]
-    axes = _axes(header, data.shape)
-    steps = {a: (header.get(f"CDELT{n}"), header.get(f"CUNIT{n}")) for n, a in _numbered(axes)}
+    axes = axes_of(header, data.shape)
+    own = [i for i, unit in enumerate(others) if planes.belongs(unit, header, data.shape)]
     return Image(
         data,
         axes,
         stored=stored,
         saturation=min((v for v in levels if type(v) in (int, float) and v > 0), default=None),
-        header={"fits": header, "fits_index": index, "fits_others": others},
-        **calibration(steps),
+        header={"fits": header, "fits_index": index, "fits_others": others, "fits_planes": own},
+        mosaic=None if "S" in axes else _mosaic(cards),
+        **calibration(steps_of(header, axes)),
+        **planes.variance_and_mask(data, [others[i] for i in own], cards[1]),
     )
 
 
@@ -58,11 +57,14 @@ def _size(unit: Any, budget: float) -> int:
 
 def _choose(units: Any, series: str | None) -> int:
     images = {i: u for i, u in enumerate(units) if u.is_image and u.shape and min(u.shape)}
+    if not images and isinstance(units[0], fits.GroupsHDU):
+        raise BadFile("holds random groups, such as visibilities, and no image")
     if not images:
         raise BadFile("holds no image, only headers or tables")
     if series is None:
         science = [i for i, unit in images.items() if unit.name == "SCI"]
-        found = science or ([0] if 0 in images else list(images))
+        frames = [i for i, unit in images.items() if not planes.role_of(unit.header)]
+        found = science or ([0] if 0 in frames else frames or list(images))
     else:
         found = [i for i, unit in images.items() if series.upper() in (str(i), unit.name)]
     if len(found) != 1:
@@ -98,57 +100,13 @@ def _copy(unit: Any) -> Any:
     if not unit.is_image or unit.data is None:
         return unit.copy()
     kind = fits.PrimaryHDU if isinstance(unit, fits.PrimaryHDU) else fits.ImageHDU
-    return kind(_physical(unit.data, unit.header)[0], _without_stale_cards(unit.header))
+    return kind(_physical(unit.data, unit.header)[0], without_stale_cards(unit.header))
 
 
-def _without_stale_cards(header: Any) -> Any:
-    header = header.copy()
-    for key in _STALE:
-        header.remove(key, ignore_missing=True, remove_all=True)
-    return header
-
-
-def _numbered(axes: str) -> list[tuple[int, str]]:
-    """FITS counts axes from 1, starting with the fastest."""
-    return list(enumerate(reversed(axes), start=1))
-
-
-def _axes(header: Any, shape: tuple[int, ...]) -> str:
-    types = [str(header.get(f"CTYPE{n}", "")).strip().upper() for n in range(len(shape), 0, -1)]
-    letters = [_AXIS_LETTERS.get(name.split("-")[0], "N" if name else UNKNOWN) for name in types]
-    if {"X", "Y"} <= set(letters):
-        return "".join(letters)
-    if len(shape) <= 2:
-        return unlabelled_axes(shape)
-    if shape[:-2] == (3,) and str(header.get("COLORSPC", "")).strip() == "RGB":
-        return "SYX"
-    axes = ""
-    for letter, length in zip(letters[:-2], shape, strict=False):
-        axes += "N" if length == 1 or (letter in axes and letter != UNKNOWN) else letter
-    return axes + "YX"
-
-
-def write(path: Path, image: Image) -> None:
-    data = image.data.astype(np.uint8) if image.data.dtype == bool else image.data
-    if "fits" in image.header:
-        header = _without_stale_cards(image.header["fits"])
-    else:
-        header = fits.Header()
-        for n, axis in _numbered(image.axes):
-            if axis in _AXIS_TYPES:
-                header[f"CTYPE{n}"] = _AXIS_TYPES[axis]
-            if axis in image.spacing:
-                header[f"CDELT{n}"] = image.spacing[axis]
-                header[f"CUNIT{n}"] = _printable(image.units.get(axis, ""))
-    if history := image.header.get("history"):
-        header.add_history(_printable(history))
-
-    index, units = image.header.get("fits_index", 0), list(image.header.get("fits_others", []))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", AstropyUserWarning)
-        units.insert(index, (fits.ImageHDU if index else fits.PrimaryHDU)(data, header))
-        fits.HDUList(units).writeto(path, output_verify="silentfix+ignore")
-
-
-def _printable(text: str) -> str:
-    return re.sub("[^ -~]", lambda match: ascii(match[0])[1:-1], text)
+def _mosaic(cards: list[Any]) -> str | None:
+    """Return the pattern of a colour camera's filters. Some programs only say that there is one."""
+    keys = ("BAYERPAT", "COLORTYP", "CFAIMAGE", "BAYER", "MOSAIC")
+    for value in (str(each.get(key, "")).strip().upper() for each in cards for key in keys):
+        if re.fullmatch("[RGBCMY]{4,}|VALID", value):
+            return "2x2" if value == "VALID" else value
+    return None

@@ -1,0 +1,65 @@
+"""Write an image in its source's place among the source's extensions."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.utils.exceptions import AstropyUserWarning
+
+from ..image import Image
+from . import planes
+from .axes import TYPES, numbered
+
+# These describe the stored numbers, which a result replaces.
+_STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
+
+
+def write(path: Path, image: Image) -> None:
+    data = image.data.astype(np.uint8) if image.data.dtype == bool else image.data
+    index, units = image.header.get("fits_index", 0), list(image.header.get("fits_others", []))
+    header = without_stale_cards(image.header["fits"]) if "fits" in image.header else _header(image)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", AstropyUserWarning)
+        if history := image.header.get("history"):
+            header.add_history(_printable(history))
+            for i in image.header.get("fits_planes", ()):
+                units[i] = units[i].copy()
+                units[i].header[planes.INHERITED] = (True, "describes the input, not the result")
+        units.insert(index, (fits.ImageHDU if index else fits.PrimaryHDU)(data, header))
+        if path.name.lower().endswith(".fz"):
+            units = [fits.PrimaryHDU()] * (units[0].data is not None) + [*map(_packed, units)]
+        fits.HDUList(units).writeto(path, output_verify="silentfix+ignore")
+
+
+def without_stale_cards(header: Any) -> Any:
+    header = header.copy()
+    for key in _STALE:
+        header.remove(key, ignore_missing=True, remove_all=True)
+    return header
+
+
+def _header(image: Image) -> Any:
+    header = fits.Header()
+    for n, axis in numbered(image.axes):
+        # Three planes without a type would be read as colour.
+        header[f"CTYPE{n}"] = TYPES.get(axis, "PIXEL")
+        if axis in image.spacing:
+            header[f"CDELT{n}"] = image.spacing[axis]
+            header[f"CUNIT{n}"] = _printable(image.units.get(axis, ""))
+    if image.mosaic:
+        header["BAYERPAT"] = image.mosaic
+    return header
+
+
+def _packed(unit: Any) -> Any:
+    """Compress tile by tile without loss. By default, floats would be rounded."""
+    if not unit.is_image or unit.data is None:
+        return unit
+    return fits.CompImageHDU(unit.data, unit.header, compression_type="GZIP_2", quantize_level=0)
+
+
+def _printable(text: str) -> str:
+    return re.sub("[^ -~]", lambda match: ascii(match[0])[1:-1], text)

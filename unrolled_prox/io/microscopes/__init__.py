@@ -1,0 +1,1 @@
+"""Microscopes' own formats. A library reads each, and `series.py` makes an `Image` of it."""
