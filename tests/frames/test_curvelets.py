@@ -52,5 +52,5 @@ def test_refuses(monkeypatch):
     with pytest.raises(ValueError, match="the frame that made them"):
         Curvelets(1).adjoint(Curvelets(2)(randn(1, 1, 8, 8)))
     monkeypatch.setitem(sys.modules, "curvelets", None)
-    with pytest.raises(ModuleNotFoundError, match=r"unrolled-prox\[curvelets\]"):
+    with pytest.raises(ModuleNotFoundError, match="pip install curvelets"):
         Curvelets()

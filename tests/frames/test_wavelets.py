@@ -74,7 +74,6 @@ def test_adjoint(frame, dtype, device):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (("bior2.2",), "off being orthonormal"),
         (("dmey",), "off being orthonormal"),
         (("morl",), "no wavelet 'morl'"),
         ((4,), "the wavelet is 4"),
@@ -84,3 +83,18 @@ def test_adjoint(frame, dtype, device):
 def test_refuses(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         Wavelets(*arguments)
+
+
+@pytest.mark.parametrize("name", ["bior2.2", "bior4.4", "rbio3.1"])
+def test_biorthogonal_filters(name):
+    x = randn(1, 1, 8, 4)
+    bands = Wavelets(name, 1)(x)
+    lowpass, details = pywt.dwt2(x[0, 0].numpy(), name, "periodization")
+    assert_same(bands.lowpass[0, 0, 0], torch.tensor(lowpass))
+    assert_same(bands.details[0][0, 0], torch.tensor(np.stack(details)))
+    for frame, shape in [
+        (Wavelets(name, 2), (8, 4)),
+        (Wavelets(name, 2), (6,)),
+        (ShiftedWavelets(name, 2), (8,)),
+    ]:
+        assert_frame(frame, shape, 1e-8)

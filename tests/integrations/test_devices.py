@@ -9,6 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import unrolled_prox as up
 from tests.support import randn
 from tests.traffic import traffic
+from unrolled_prox import baselines
 from unrolled_prox._checks import require, unchecked
 
 OBSERVED = randn(2, 1, 16, 16, dtype=torch.float32).abs()
@@ -45,13 +46,14 @@ def test_the_counts_see_a_checked_solve():
 
 def test_unchecked_compiles_and_exports():
     class Module(torch.nn.Module):
-        forward = staticmethod(restored)
+        def forward(self, observed):
+            with unchecked():
+                problem = up.Problem(up.Gaussian(0.1).fidelity(observed), up.L1(3.0))
+                return up.solve(problem, up.PPXAPlus(eta=[1, 2]), iterations=1).x
 
-    torch.compiler.reset()
-    compiled = torch.compile(restored, fullgraph=True, backend="eager")
-    exported = torch.export.export(Module(), (OBSERVED, PSF)).module()
-    for version in (compiled, exported):
-        torch.testing.assert_close(version(OBSERVED, PSF), restored(OBSERVED, PSF))
+    compiled = torch.compile(Module(), fullgraph=True, backend="eager")
+    for version in (compiled, torch.export.export(Module(), (OBSERVED,)).module()):
+        torch.testing.assert_close(version(OBSERVED), Module()(OBSERVED))
 
 
 def test_unchecked_ends_with_its_block_and_keeps_to_its_thread():
@@ -78,3 +80,62 @@ def test_fake_cuda_tensors_run():
     with FakeTensorMode():
         x = restored(torch.empty(2, 1, 16, 16, device="cuda"), torch.empty(3, 3, device="cuda"))
     assert x.device.type == "cuda"
+
+
+FRAMES = {
+    "DualTree": lambda: up.DualTree(2),
+    "SymmetricDualTree": lambda: up.SymmetricDualTree(2),
+    "Wavelets": lambda: up.Wavelets("db2", 2),
+    "ShiftedWavelets": lambda: up.ShiftedWavelets("haar", 1),
+    "UndecimatedWavelets": lambda: up.UndecimatedWavelets("haar", 1),
+    "MBandDualTree": lambda: up.MBandDualTree(1, prefilter=True),
+    "Curvelets": lambda: up.Curvelets(1),
+    "EigenfilterBank": lambda: baselines.EigenfilterBank(channels=3, decimation=2),
+    "Union": lambda: up.Union(up.Starlet(2), up.DualTree(1)),
+}
+SOLVERS = [up.PPXAPlus, up.DouglasRachford, up.MSIST, baselines.MSFBF, baselines.ProxFS]
+CASES = [(frame, up.PPXAPlus) for frame in FRAMES]
+CASES += [("SymmetricDualTree", solver) for solver in SOLVERS[1:]]
+CASES += [("Wavelets", baselines.PPXA), ("Wavelets", baselines.AcceleratedPPXA)]
+
+
+@pytest.mark.parametrize(("frame", "solver"), CASES)
+def test_no_frame_or_solver_holds_float64_reads_or_uploads(frame, solver):
+    frame, network = FRAMES[frame](), up.unroll(solver(), 1)
+
+    def run():
+        with unchecked(), torch.no_grad():
+            data = up.Gaussian(0.1).fidelity(OBSERVED) @ up.Convolution(PSF)
+            network(up.Problem(data, up.L1(1.0) @ frame, form="synthesis"))
+
+    run()
+    with traffic() as counted:
+        run()
+    assert counted.reads == counted.uploads == []
+    held = [*frame.state_dict().values(), *network.state_dict().values()]
+    assert {tensor.dtype for tensor in held} == {torch.float32}
+
+
+def test_plain_numbers_are_held_in_float32_and_given_whole_to_float64():
+    like = torch.zeros((), dtype=torch.float64)
+    solver, prior = up.PPXAPlus(0.1, eta=[1e-60, 1 / 3]), up.PlugAndPlay(torch.mul, 0.1)
+    for module in (solver, prior, up.L1(0.1, [[0.1, 0.2]])):
+        assert {buffer.dtype for buffer in module.buffers()} == {torch.float32}
+    assert solver.setting("eta", like).tolist() == [1e-60, 1 / 3]
+    solver.step.fill_(2)
+    assert solver.setting("step", like) == 2
+    solver.load_state_dict(solver.state_dict() | {"step": like + 0.7})
+    assert solver.setting("step", like) == 0.7 and solver.step.dtype == torch.float32
+
+
+@pytest.mark.parametrize("is_built_fake", [False, True])
+def test_an_adaptive_network_runs_on_fake_cuda_tensors(is_built_fake):
+    def run(network, device):
+        data = up.Gaussian(0.1).fidelity(torch.ones(2, 1, 16, 16, device=device))
+        return network(up.Problem(data, up.L1(1.0) @ up.DualTree(2), up.TotalVariation()))
+
+    network = up.unroll(up.PPXAPlus(), 2, adaptive=(4,))
+    with FakeTensorMode(allow_non_fake_inputs=True), torch.no_grad():
+        used = up.unroll(up.PPXAPlus(), 2, adaptive=(4,)) if is_built_fake else network
+        assert run(used, "cuda").device.type == "cuda"
+    assert run(network, "cpu").isfinite().all()

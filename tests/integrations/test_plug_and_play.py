@@ -50,3 +50,20 @@ def test_mistakes_are_named():
         up.solve(up.Problem(DATA, PlugAndPlay(lambda x, _: x[0], 0.1)), iterations=1)
     with pytest.raises(ValueError, match="no objective"):
         up.solve(up.Problem(DATA, PlugAndPlay(soft, 0.1)), iterations=1, history=True)
+
+
+def test_a_learned_level_belongs_to_the_problem_and_stays_current():
+    sigma, y = torch.nn.Parameter(torch.tensor(0.5)), torch.ones(1, 1, 4)
+    prior = up.PlugAndPlay(lambda x, level: x / (1 + level), sigma)
+    problem = up.Problem(up.Gaussian(1.0).fidelity(y), prior)
+    assert list(problem.parameters()) == [sigma]
+    with torch.no_grad():
+        sigma.fill_(0.25)
+    fixed = up.Problem(up.Gaussian(1.0).fidelity(y), up.PlugAndPlay(prior.function.denoiser, 0.25))
+    assert torch.equal(up.solve(problem, iterations=3).x, up.solve(fixed, iterations=3).x)
+
+
+def test_a_state_dict_that_holds_the_curvature_loads():
+    prior = up.PlugAndPlay(torch.mul, 1.0)
+    prior.load_state_dict({"curvature": torch.tensor(8.0), "function.weight": torch.tensor(2.0)})
+    assert prior.function.sigma == 0.5

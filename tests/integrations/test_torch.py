@@ -1,11 +1,13 @@
 """Networks and solvers among torch's own tools."""
 
 import copy
+import io
 import pickle
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
+import safetensors.torch
 import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -173,8 +175,58 @@ def test_it_compiles_to_one_graph(name):
         assert_near(compiled(observed, psf), module(observed, psf))
 
 
-def test_it_exports():
-    module = ready("ppxa+", layers=1)
-    exported = torch.export.export(module, (OBSERVED, PSF)).module()
-    other = 2 * OBSERVED.flip(0), PSF.flip(0)
-    assert_near(exported(*other), module(*other))
+def test_it_exports_with_a_free_batch_size_and_reloads():
+    module, file = ready("ppxa+", 1, frame=up.DualTree(1)), io.BytesIO()
+    free = {0: torch.export.Dim("batch")}, None
+    torch.export.save(torch.export.export(module, (OBSERVED, PSF), dynamic_shapes=free), file)
+    file.seek(0)
+    exported = torch.export.load(file).module()
+    for observed in (OBSERVED[:1], 2 * OBSERVED.repeat(2, 1, 1, 1)[1:]):
+        assert_near(exported(observed, PSF.flip(0)), module(observed, PSF.flip(0)))
+
+
+@every_solver
+@pytest.mark.parametrize("is_trained", [False, True])
+def test_a_fresh_network_loads_a_saved_one(solver, is_trained, tmp_path):
+    saved = ready(solver) if is_trained else Deblur(solver, adaptive=(4,))
+    fresh = Deblur(solver, adaptive=(4,))
+    safetensors.torch.save_model(saved, tmp_path / "weights")
+    safetensors.torch.load_model(fresh, tmp_path / "weights")
+    assert torch.equal(fresh(OBSERVED, PSF), saved(OBSERVED, PSF))
+
+
+@pytest.mark.parametrize("solver", [*SOLVERS.values(), up.RichardsonLucy])
+def test_every_parameter_gets_a_gradient_even_if_it_is_idle(solver):
+    network, problem = up.unroll(solver(), 1, adaptive=(4, 4)), sparse_problem(OBSERVED, PSF)
+    if solver is up.RichardsonLucy:
+        problem = up.Problem(up.Poisson().fidelity(OBSERVED.abs()))
+    network(problem).sum().backward()
+    assert [name for name, p in network.named_parameters() if p.grad is None] == []
+
+
+@pytest.mark.parametrize(
+    "frame",
+    [
+        up.DualTree(3),
+        up.SymmetricDualTree(2),
+        up.MBandDualTree(1, 3),
+        up.Curvelets(2),
+        up.Union(up.Wavelets("haar", 2), up.Starlet(1)),
+    ],
+    ids=lambda frame: type(frame).__name__,
+)
+def test_an_adaptive_network_takes_any_size_after_its_first(frame):
+    module = ready("ppxa+", 1, (4, 4, 4), frame=frame)
+    for rows, columns in [(15, 12), (3, 10)]:
+        restored = module(OBSERVED[..., :rows, :columns], PSF)
+        assert restored.shape == (2, 1, rows, columns) and restored.isfinite().all()
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16])
+def test_an_adaptive_network_runs_in_half_precision(dtype):
+    module = ready("ppxa+", adaptive=(4, 4))
+    expected = module(OBSERVED, PSF)
+    restored = module.to(dtype)(OBSERVED, PSF)
+    assert_near(restored, expected, 0.05)
+    restored.square().mean().backward()
+    assert all(parameter.grad.isfinite().all() for parameter in module.parameters())

@@ -42,3 +42,14 @@ def test_the_path_for_gradients_gives_the_same():
     tracked = operator(x.clone().requires_grad_())
     torch.testing.assert_close(tracked, operator(x))
     torch.testing.assert_close(operator.adjoint(tracked), operator.adjoint(operator(x)))
+
+
+@pytest.mark.parametrize("shape", [(5,), (4, 1), (3, 4, 2)])
+@pytest.mark.parametrize("is_differentiated", [False, True])
+def test_valid_differences_stop_at_the_border(shape, is_differentiated):
+    x = randn(2, 1, *shape).requires_grad_(is_differentiated)
+    gradient = Gradient([2.0] * len(shape), "valid")
+    expected = [x.diff(dim=a, append=x.narrow(a, -1, 1)) / 2 for a in range(2, x.ndim)]
+    assert_same(gradient(x), torch.stack(expected, 2))
+    assert_adjoint(gradient, x)
+    assert_declarations(gradient, shape)

@@ -86,6 +86,11 @@ class Frame(Operator):
         return conjugate_gradients(lambda u: frame.adjoint(frame(u)), x, x, _INVERSE_STEPS)
 
 
+def tree_octaves(levels: int, bands: int = 2) -> list[float]:
+    """Return the `octaves` of a tree that decimates by `bands` at each level."""
+    return [level * math.log2(bands) for level in (*range(1, levels + 1), levels)]
+
+
 def _extreme_eigenvalues(operator: Operator, grid: Grid) -> tuple[float, float]:
     """Return the least and greatest eigenvalues of L*L on a float64 CPU grid, by Lanczos."""
     from scipy.sparse.linalg import LinearOperator, eigsh

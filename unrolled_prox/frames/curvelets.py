@@ -18,7 +18,7 @@ from torch import Tensor
 from .._checks import require, require_count
 from ..operators.bands import Bands
 from ..operators.base import Operator
-from ..operators.grid import Grid
+from ..operators.grid import Grid, constant_on_grid
 from ..operators.spectral import AnyGridOperator
 from .base import Frame
 from .layout import require_layout
@@ -43,17 +43,18 @@ class Curvelets(AnyGridOperator, Frame):
         require_count("levels", levels)
         require(wedges in WEDGES, f"wedges is {wedges!r}; use one of {WEDGES}")
         if importlib.util.find_spec("curvelets") is None:
-            raise ModuleNotFoundError(
-                "curvelets are an extra: pip install 'unrolled-prox[curvelets]'"
-            )
+            raise ModuleNotFoundError("curvelets are an extra: pip install curvelets")
         self.levels, self.wedges = levels, wedges
 
     def extra_repr(self) -> str:
         return f"levels={self.levels}, wedges={self.wedges}"
 
+    def octaves(self, ndim: int) -> list[float]:
+        return _octaves(self.levels, self.wedges, ndim)
+
     def on(self, grid: Grid) -> Operator:
         require(grid.ndim > 1, "Curvelets need 2 or 3 axes; for a 1-D signal use DualTree")
-        return _Windows(_design(grid.shape, self.levels, self.wedges), grid)
+        return _Windows(*_tensors(self.levels, self.wedges, grid), grid)
 
 
 class _Wedges(NamedTuple):
@@ -70,13 +71,9 @@ class _Wedges(NamedTuple):
 class _Windows(Operator):
     """The transform on one grid."""
 
-    def __init__(self, design: Sequence[_Wedges], grid: Grid) -> None:
+    def __init__(self, sources: Sequence[Tensor], weights: Sequence[Tensor], grid: Grid) -> None:
         super().__init__()
-        self.grid = grid
-        self.sources = [torch.tensor(w.source.ravel(), device=grid.device) for w in design]
-        self.weights = [
-            torch.tensor(w.weight, dtype=grid.dtype, device=grid.device) for w in design
-        ]
+        self.sources, self.weights, self.grid = sources, weights, grid
 
     def forward(self, x: Tensor) -> Bands:
         axes = self.grid.axes
@@ -103,6 +100,20 @@ class _Windows(Operator):
 
 
 @functools.lru_cache(maxsize=8)
+def _octaves(levels: int, wedges: int, ndim: int) -> list[float]:
+    side = 2 * max(4, 2**levels * wedges // 3)
+    sizes = [w.weight[0].size for w in _design((side,) * ndim, levels, wedges)]
+    return [math.log2(side**ndim / size) / ndim for size in sizes]
+
+
+@constant_on_grid
+def _tensors(levels: int, wedges: int, grid: Grid) -> tuple[list[Tensor], list[Tensor]]:
+    """Return each array's flat `source` and its `weight`."""
+    design = _design(grid.shape, levels, wedges)
+    sources = [torch.tensor(w.source.ravel(), device=grid.device) for w in design]
+    return sources, [torch.tensor(w.weight, dtype=grid.dtype, device=grid.device) for w in design]
+
+
 def _design(shape: tuple[int, ...], levels: int, wedges: int) -> list[_Wedges]:
     """Return the wedges of each array, finest first, then the lowpass."""
     from curvelets.numpy import UDCT

@@ -15,7 +15,7 @@ from ..operators.spectral import AnyGridOperator
 from . import dtcwt_layout
 from ._pytorch_wavelets import filter_set, require_filter_sets
 from .banded_tree import BandedTree
-from .base import Frame
+from .base import Frame, tree_octaves
 from .filter_tree import FilterTree, as_levels, response
 
 
@@ -49,6 +49,9 @@ class DualTree(AnyGridOperator, Frame):
 
     def extra_repr(self) -> str:
         return f"levels={self.levels}, biort={self.biort!r}, qshift={self.qshift!r}"
+
+    def octaves(self, ndim: int) -> list[float]:
+        return tree_octaves(self.levels)
 
     def on(self, grid: Grid) -> FilterTree:
         design = self.levels, self.biort, self.qshift

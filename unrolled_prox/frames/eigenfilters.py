@@ -40,7 +40,7 @@ class EigenfilterBank(FilterBank):
         zero_mean = torch.linalg.qr(constant, mode="complete").Q[:, 1:]
         matrix = correlation[(lags[:, None] - lags).abs()]
         eigenvectors = torch.linalg.eigh(zero_mean.T @ matrix @ zero_mean).eigenvectors.flip(1)
-        super().__init__(torch.cat([constant, zero_mean @ eigenvectors], 1).T, decimation)
+        super().__init__(torch.cat([constant, zero_mean @ eigenvectors], 1).T.tolist(), decimation)
 
 
 def _autocorrelation(image: Any, lags: Tensor) -> Tensor:

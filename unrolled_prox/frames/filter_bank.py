@@ -8,13 +8,14 @@ import torch
 from torch import Tensor
 
 from .._checks import is_readable, require, require_count
-from .._tensors import as_real, store
+from .._settings import Settings
+from .._tensors import as_real
 from ..operators.bands import Bands
 from ..operators.grid import Grid
 from ..operators.polyphase import Polyphase
 from ..operators.spectral import AnyGridOperator, SpectralOperator
 from .bank_stage import BankStage, axis_gram
-from .base import Frame
+from .base import Frame, tree_octaves
 from .layout import require_layout
 
 # How finely a new bank is searched for a frequency that it loses, in frequencies per tap.
@@ -22,7 +23,7 @@ _FREQUENCIES_PER_TAP = 16
 _LEAST_BOUND_RATIO = 1e-6
 
 
-class FilterBank(AnyGridOperator, Frame):
+class FilterBank(AnyGridOperator, Frame, Settings):
     """N filters along each axis, each followed by decimation by D ≤ N, with periodic borders.
 
     Along one axis, channel i is cᵢ[m] = Σₖ filters[i, k] x[Dm − k + centre]. In d dimensions there
@@ -42,7 +43,7 @@ class FilterBank(AnyGridOperator, Frame):
 
     def __init__(self, filters: Any, decimation: int) -> None:
         super().__init__()
-        filters = as_real("the filter bank", filters)
+        given, filters = filters, as_real("the filter bank", filters)
         require_count("decimation", decimation)
         require(
             filters.ndim == 2 and len(filters) >= max(decimation, 2) and filters.shape[1] > 0,
@@ -50,7 +51,7 @@ class FilterBank(AnyGridOperator, Frame):
             f" channels and at least as many as the decimation, {decimation}",
         )
         require(filters.isfinite(), "the filters have NaN or infinite values")
-        store(self, "filters", filters)
+        self.store_setting("filters", filters if isinstance(given, Tensor) else filters.tolist())
         self.decimation = decimation
         if is_readable(filters):
             lower, upper = self.bounds((decimation * _FREQUENCIES_PER_TAP * filters.shape[1],))
@@ -72,11 +73,15 @@ class FilterBank(AnyGridOperator, Frame):
             lower, upper = lower * float(eigenvalues.min()), upper * float(eigenvalues.max())
         return lower, upper
 
+    def octaves(self, ndim: int) -> list[float]:
+        return tree_octaves(1, self.decimation)
+
     def period(self, grid: Grid) -> tuple[int, ...]:
         return tuple(math.gcd(self.decimation, length) for length in grid.shape)
 
     def on(self, grid: Grid) -> "_Bank":
-        filters, period = self.filters.to(grid.device, grid.dtype), self.period(grid)
+        like = torch.empty((), dtype=grid.dtype, device=grid.device)
+        filters, period = self.setting("filters", like), self.period(grid)
         responses = [
             _responses(filters, length)[None] * math.sqrt(decimation / self.decimation)
             for length, decimation in zip(grid.shape, period, strict=True)

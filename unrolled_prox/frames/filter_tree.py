@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from ..operators.bands import Bands, squared_magnitude
+from ..operators.base import Gram
 from ..operators.grid import Grid
 from ..operators.spectral import SpectralOperator
 from .layout import require_layout
@@ -27,7 +28,7 @@ class FilterTree(SpectralOperator):
     Each has shape `(2, variants, d, n // d)`: the lowpass and highpass responses of the whole
     cascade at the axis's n frequencies, for decimation by d. A level's subbands run over the
     passes (last axis slowest), then over the variants; the all-lowpass ones are kept only at the
-    last level. F*F must be free of aliasing, as it is for perfect-reconstruction filters.
+    last level. `gram` takes F*F to be free of aliasing, as it is for orthogonal trees.
 
     Args:
         levels: The filters, complex, on the grid's device.
@@ -79,7 +80,7 @@ class FilterTree(SpectralOperator):
         assert whole is not None
         return self._half_of_real_part(whole.unflatten(0, lowpass.shape[:2]))
 
-    def gram(self, grid: Grid) -> float | Tensor:
+    def gram(self, grid: Grid) -> Gram:
         if self.tight is not None:
             return self.tight
         total: Tensor | float = 0.0

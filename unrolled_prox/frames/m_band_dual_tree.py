@@ -12,10 +12,10 @@ from torch import Tensor
 
 from .._checks import require_count
 from ..operators.bands import Bands, squared_magnitude
-from ..operators.grid import Grid
+from ..operators.grid import Grid, constant_on_grid
 from ..operators.spectral import AnyGridOperator, SpectralOperator
 from .bank_stage import BankStage
-from .base import Frame
+from .base import Frame, tree_octaves
 from .hilbert_pair import orthonormal_filters, prefilters, tree_responses
 from .layout import require_layout
 
@@ -49,6 +49,7 @@ class MBandDualTree(AnyGridOperator, Frame):
         require_count("levels", levels)
         self.levels, self.real, self.prefilter = levels, real, prefilter
         self.filters = orthonormal_filters(filters)
+        self.taps = tuple(map(tuple, self.filters.tolist()))
 
     def extra_repr(self) -> str:
         return (
@@ -57,33 +58,47 @@ class MBandDualTree(AnyGridOperator, Frame):
         )
 
     def on(self, grid: Grid) -> "_Trees":
-        trees, combination = _trees_and_combination(grid.ndim, self.real)
-
-        def per_tree(pair: np.ndarray, axis: int) -> Tensor:
-            chosen = pair[trees[:, axis]]
-            return torch.tensor(chosen, dtype=grid.dtype.to_complex(), device=grid.device)
-
-        bands, stages, current = len(self.filters), [], grid
-        for level in range(self.levels):
-            responses, decimation = [], []
-            for axis, (length, kept) in enumerate(zip(grid.shape, current.shape, strict=True)):
-                done = length // kept
-                decimation.append(math.gcd(bands ** (level + 1), length) // done)
-                # Decimation that the length did not allow is made up for by dilating the filters.
-                pair = tree_responses(self.filters, kept, dilation=bands**level // done)
-                responses.append(per_tree(pair * math.sqrt(decimation[-1] / bands), axis))
-            stages.append(BankStage(responses, decimation, current))
-            current = stages[-1].coarse
-
-        prefilter = None
-        if self.prefilter:
-            for axis, length in enumerate(grid.shape):
-                factor = per_tree(prefilters(self.filters, length), axis)
-                prefilter = factor if prefilter is None else torch.einsum(_OUTER, prefilter, factor)
-            assert prefilter is not None
-            prefilter = prefilter[..., : grid.shape[-1] // 2 + 1]
-        mixing = torch.tensor(combination, dtype=grid.dtype, device=grid.device)
+        design = self.taps, self.levels, self.real, self.prefilter
+        responses, decimations, prefilter, mixing = _tensors(*design, grid)
+        stages: list[BankStage] = []
+        for level in zip(responses, decimations, strict=True):
+            stages.append(BankStage(*level, stages[-1].coarse if stages else grid))
         return _Trees(stages, prefilter, mixing, self.real, grid)
+
+    def octaves(self, ndim: int) -> list[float]:
+        return tree_octaves(self.levels, len(self.taps))
+
+
+@constant_on_grid
+def _tensors(
+    taps: Sequence[Sequence[float]], levels: int, real: bool, has_prefilter: bool, grid: Grid
+) -> tuple[list[list[Tensor]], list[list[int]], Tensor | None, Tensor]:
+    """Return the responses and decimations by level and axis, the prefilters, and Φ."""
+    filters, bands = np.array(taps), len(taps)
+    trees, combination = _trees_and_combination(grid.ndim, real)
+
+    def per_tree(pair: np.ndarray, axis: int) -> Tensor:
+        return torch.tensor(pair[trees[:, axis]], dtype=grid.dtype.to_complex(), device=grid.device)
+
+    responses: list[list[Tensor]] = [[] for _ in range(levels)]
+    decimations: list[list[int]] = [[] for _ in range(levels)]
+    for level, (axis, length) in itertools.product(range(levels), enumerate(grid.shape)):
+        done = math.gcd(bands**level, length)
+        decimation = math.gcd(bands ** (level + 1), length) // done
+        # Decimation that the length did not allow is made up for by dilating the filters.
+        pair = tree_responses(filters, length // done, dilation=bands**level // done)
+        responses[level].append(per_tree(pair * math.sqrt(decimation / bands), axis))
+        decimations[level].append(decimation)
+
+    prefilter = None
+    if has_prefilter:
+        for axis, length in enumerate(grid.shape):
+            factor = per_tree(prefilters(filters, length), axis)
+            prefilter = factor if prefilter is None else torch.einsum(_OUTER, prefilter, factor)
+        assert prefilter is not None
+        prefilter = prefilter.narrow(-1, 0, grid.shape[-1] // 2 + 1)
+    mixing = torch.tensor(combination, dtype=grid.dtype, device=grid.device)
+    return responses, decimations, prefilter, mixing
 
 
 _OUTER = "t...,tn->t...n"

@@ -11,7 +11,7 @@ from torch import Tensor
 from .._checks import require_count
 from ..operators.bands import Bands, squared_magnitude
 from ..operators.base import Operator
-from ..operators.grid import Grid
+from ..operators.grid import Grid, constant_on_grid
 from ..operators.spectral import AnyGridOperator, SpectralOperator
 from .base import Frame
 from .layout import require_layout
@@ -36,6 +36,9 @@ class UndecimatedWavelets(AnyGridOperator, Frame):
 
     def extra_repr(self) -> str:
         return f"{self.name!r}, levels={self.levels}"
+
+    def octaves(self, ndim: int) -> list[float]:
+        return [0.0] * (self.levels + 1)
 
     def on(self, grid: Grid) -> Operator:
         low, details = _ones(grid), []
@@ -68,8 +71,11 @@ class Starlet(AnyGridOperator, Frame):
     def extra_repr(self) -> str:
         return f"levels={self.levels}"
 
+    def octaves(self, ndim: int) -> list[float]:
+        return [0.0] * (self.levels + 1)
+
     def on(self, grid: Grid) -> Operator:
-        spline = [tap / 16 for tap in (1, 4, 6, 4, 1)]
+        spline = (1 / 16, 4 / 16, 6 / 16, 4 / 16, 1 / 16)
         blurs = [_ones(grid)[None]]
         for level in range(self.levels):
             per_axis = [_response(spline, 2**level, axis, grid).real for axis in grid.axes]
@@ -110,6 +116,7 @@ def _ones(grid: Grid) -> Tensor:
     return torch.ones(half, dtype=grid.dtype, device=grid.device)
 
 
+@constant_on_grid
 def _response(taps: Sequence[float], spacing: int, axis: int, grid: Grid) -> Tensor:
     """Return the spectrum along one axis of centred taps `spacing` apart, shaped to broadcast."""
     length = grid.shape[axis]

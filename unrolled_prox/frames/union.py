@@ -45,6 +45,17 @@ class Union(AnyGridOperator, Frame):
         self.frames = cast(Sequence[Frame], nn.ModuleList(frames))
         self._shares: dict[tuple[int, ...], list[_Share]] = {}
 
+    def octaves(self, ndim: int) -> list[float] | None:
+        details: list[float] = []
+        lowpasses: list[float] = []
+        for frame in self.frames:
+            octaves = frame.octaves(ndim)
+            if octaves is None:
+                return None
+            details += octaves[: -_lowpasses(frame)]
+            lowpasses += octaves[-_lowpasses(frame) :]
+        return details + lowpasses
+
     def on(self, grid: Grid) -> Operator:
         members = [frame.on(grid) for frame in self.frames]
         shares = self._shares.get(grid.shape)
@@ -54,6 +65,10 @@ class Union(AnyGridOperator, Frame):
             shares = [_Share.of(member(probe)) for member in members]
             self._shares = dict([*self._shares.items(), (grid.shape, shares)][-_MOST_SHAPES:])
         return _Stack(members, shares, grid)
+
+
+def _lowpasses(frame: Frame) -> int:
+    return sum(map(_lowpasses, frame.frames)) if isinstance(frame, Union) else 1
 
 
 class _Stack(SpectralOperator):

@@ -8,7 +8,6 @@ from torch import Tensor
 from .._checks import fits, is_readable, require, require_positive
 from .._tensors import as_real, as_tensor, store
 from ..operators.bands import item_sum, per_item, safe_divide
-from ..operators.grid import Grid
 from .base import Function
 
 
@@ -18,18 +17,30 @@ class Fidelity(Function):
     A subclass writes `cost`, `pointwise_prox` and `variance`.
 
     Args:
-        observed: Shape `(batch, channel, *spatial)`.
+        observed: Shape `(batch, ...)`: that of the term's operator's values.
         mask: True where a pixel is valid; broadcasts against `observed`. The rest may hold NaN.
+
+    Attributes:
+        takes_complex: Whether the observation may be complex.
     """
 
     is_pointwise = True
+    takes_complex = False
     observed: Tensor
     mask: Tensor | None
 
     def __init__(self, observed: Any, mask: Any = None) -> None:
         super().__init__()
-        observed = as_real("the observation", observed)
-        Grid.of(observed)
+        observed = as_tensor(observed)
+        if observed.is_complex() and self.takes_complex:
+            self.is_pointwise = False
+        else:
+            observed = as_real("the observation", observed)
+        if observed.ndim < 2 or 0 in observed.shape:
+            raise ValueError(
+                f"the observation has shape {tuple(observed.shape)}, but needs a batch axis and"
+                " more, none empty; for one image, pass image[None, None]"
+            )
         if mask is not None:
             mask = broadcast_mask(mask, observed)
             observed = torch.where(mask, observed, 0)
@@ -73,8 +84,11 @@ class Fidelity(Function):
         return moved if self.mask is None else torch.where(self.mask, moved, v)
 
     def curvature(self, v: Tensor) -> Tensor:
-        variance = self.variance() * torch.ones_like(self.observed)
-        return safe_divide(1.0, valid_mean(variance, self.mask))
+        return safe_divide(1.0, valid_mean(self.variances(), self.mask))
+
+    def variances(self) -> Tensor:
+        """Return the noise variance of each pixel, in the shape of the observation."""
+        return self.variance() * torch.ones_like(self.observed.real)
 
     def require_workable_units(self) -> None:
         """Require data whose squares neither overflow nor, with the noise's, vanish."""
@@ -84,9 +98,8 @@ class Fidelity(Function):
         peak = self.observed.detach().abs().flatten(1).amax(1)
         workable = (peak == 0) | ((peak > least) & (peak < 1 / least))
         if is_readable(workable) and not workable.all():
-            variance = self.variance() * torch.ones_like(self.observed)
             require(
-                workable | ((peak < 1) & (variance.flatten(1).amax(1) > least**2)),
+                workable | ((peak < 1) & (self.variances().flatten(1).amax(1) > least**2)),
                 f"the observation's magnitude is outside {least:.0e} to {1 / least:.0e}, where"
                 f" {self.observed.dtype} can hold its squares; change its units, or use float64",
             )

@@ -4,13 +4,14 @@ from typing import Any
 
 from torch import Tensor
 
-from ..operators.bands import per_item
+from ..operators.bands import per_item, safe_sqrt, squared_magnitude
 from .fidelity import Fidelity
 
 
 class LaplaceFidelity(Fidelity):
-    """f(u) = Σ |u − y| / scale, with `scale` in the units of the observation y."""
+    """f(u) = Σ |u − y| / scale, with `scale` in the units of the observation y, real or complex."""
 
+    takes_complex = True
     scale: float | Tensor
 
     def __init__(self, observed: Any, scale: float | Tensor, mask: Any = None) -> None:
@@ -25,4 +26,7 @@ class LaplaceFidelity(Fidelity):
 
     def pointwise_prox(self, v: Tensor, step: Tensor | float) -> Tensor:
         reach = step / per_item(self.scale, v)
+        if v.is_complex():
+            error = v - self.observed
+            return v - error * (reach / safe_sqrt(squared_magnitude(error)).clamp_min(reach))
         return v - (v - self.observed).clamp(-reach, reach)

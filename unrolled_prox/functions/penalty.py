@@ -148,7 +148,7 @@ class _PerLevel(Settings):
                         f"level {index + 1} has {array.shape[2]} subbands, but was given"
                         f" {factors.shape[1]} weights"
                     )
-                shape = (len(factors), 1, factors.shape[1], *[1] * (array.ndim - 3))
+                shape = (factors.shape[0], 1, factors.shape[1], *[1] * (array.ndim - 3))
                 factors = per_item(factors.reshape(shape), array)
             result.append(factors)
         return result

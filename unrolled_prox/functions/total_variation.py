@@ -1,6 +1,7 @@
 """Total variation."""
 
 from collections.abc import Sequence
+from typing import Literal
 
 from torch import Tensor
 
@@ -10,13 +11,14 @@ from .l1 import L1
 
 
 class TotalVariation(Term):
-    """f(x) = weight · Σₙ ‖(Dx)[n]‖, for the periodic forward differences D of `Gradient`.
+    """f(x) = weight · Σₙ ‖(Dx)[n]‖, for the forward differences D of `Gradient`.
 
     Args:
         weight: A number, or a tensor with one per batch item.
         isotropic: Whether the norm over the axes is Euclidean, or else the sum of magnitudes.
         joint_channels: Whether the channels share one Euclidean norm, and so their edges.
         spacing: The distance between samples along each spatial axis; 1 by default.
+        boundary: `"periodic"` wraps, and `"valid"` counts no difference across the border.
     """
 
     def __init__(
@@ -26,6 +28,7 @@ class TotalVariation(Term):
         isotropic: bool = True,
         joint_channels: bool = False,
         spacing: Sequence[float] | None = None,
+        boundary: Literal["periodic", "valid"] = "periodic",
     ) -> None:
         group = [axis for axis, joined in [(1, joint_channels), (2, isotropic)] if joined]
-        super().__init__(L1(weight, group=group), Gradient(spacing))
+        super().__init__(L1(weight, group=group), Gradient(spacing, boundary))

@@ -21,13 +21,13 @@ try:
     from deepinv import models
     from deepinv import physics as forward_models
 except ImportError as error:
-    raise ImportError("this needs deepinv: pip install 'unrolled-prox[deepinv]'") from error
+    raise ImportError("this needs deepinv: pip install deepinv") from error
 
 _ADJOINT_TOLERANCE = 0.01
 
 
 class PhysicsOperator(Operator):
-    """A deepinv `LinearPhysics`, whose measurements are real `(batch, channel, *spatial)` tensors.
+    """A deepinv `LinearPhysics`, of real images. Its measurements may have any shape.
 
     It declares no structure, so the solvers invert it by conjugate gradients. On first use its
     `A_adjoint` is checked, since a solver would go to a wrong point with an approximate one.
@@ -87,13 +87,15 @@ class Reconstructor(models.Reconstructor):
         )
         self.penalties = cast(Sequence[Term | Function], nn.ModuleList(penalties))
         self.method, self.noise, self.form, self.options = method, noise, form, options
+        levels = {} if noise is None else vars(noise)
+        self.levels = nn.ParameterDict(
+            {name: level for name, level in levels.items() if isinstance(level, nn.Parameter)}
+        )
 
     def forward(self, y: Tensor, physics: forward_models.LinearPhysics, **_: Any) -> Tensor:
-        operator: Operator = PhysicsOperator(physics)
+        operator = PhysicsOperator(physics)
         if not isinstance(y, Tensor):
             raise TypeError(f"y must be one tensor, not a {type(y).__name__} of stacked physics")
-        if y.ndim == 2:
-            y, operator = y[:, None], _OneChannel() @ operator
         data = (self.noise or _noise_of(physics.noise_model)).fidelity(y) @ operator
         problem = Problem(data, *self.penalties, form=self.form)
         if isinstance(self.method, Unrolled):
@@ -127,16 +129,6 @@ class Denoiser(models.Denoiser):
             **options,
         )
         return restored.reshape(x.shape)
-
-
-class _OneChannel(Operator):
-    """Gives `(batch, n)` measurements the channel axis that a data term expects."""
-
-    def forward(self, x: Tensor) -> Tensor:
-        return x[:, None]
-
-    def adjoint(self, y: Tensor) -> Tensor:
-        return y[:, 0]
 
 
 def _noise_of(model: Any) -> Noise:

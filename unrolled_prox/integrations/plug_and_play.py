@@ -1,14 +1,13 @@
 """Any denoiser in place of a prox."""
 
 from collections.abc import Callable
+from typing import Any
 
-import torch
 from torch import Tensor
 
 from .._checks import require, require_positive
-from .._tensors import store
+from .._settings import Settings
 from ..functions.base import Function, Term
-from ..solvers.base import as_number
 
 Denoise = Callable[[Tensor, Tensor], Tensor]
 
@@ -33,23 +32,36 @@ class PlugAndPlay(Term):
             raise TypeError(f"denoiser must be callable as denoiser(x, sigma), not {denoiser!r}")
         require_positive("sigma", sigma)
         require_positive("weight", weight)
-        super().__init__(_Denoising(denoiser, weight), curvature=as_number(weight / sigma**2))
+        super().__init__(_Denoising(denoiser, sigma, weight))
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
+        # Earlier state dicts hold weight / sigma² in place of sigma.
+        if prefix + "curvature" in state and prefix + "function.weight" in state:
+            variance = state[prefix + "function.weight"] / state.pop(prefix + "curvature")
+            state[prefix + "function.sigma"] = variance.sqrt()
+        super()._load_from_state_dict(state, prefix, *arguments)
 
 
-class _Denoising(Function):
-    weight: Tensor
+class _Denoising(Function, Settings):
+    has_value = False
 
-    def __init__(self, denoiser: Denoise, weight: float | Tensor) -> None:
+    def __init__(self, denoiser: Denoise, sigma: float | Tensor, weight: float | Tensor) -> None:
         super().__init__()
         self.denoiser = denoiser
-        store(self, "weight", as_number(weight))
+        self.store_setting("sigma", sigma)
+        self.store_setting("weight", weight)
 
     def forward(self, v: Tensor) -> Tensor:
         raise ValueError("a denoiser has no objective value; solve without history=True")
 
+    def curvature(self, v: Tensor) -> Tensor:
+        return self.setting("weight", v) / self.setting("sigma", v) ** 2
+
     def prox(self, v: Tensor, step: Tensor | float) -> Tensor:
-        steps = torch.as_tensor(step, dtype=v.dtype, device=v.device).flatten()
-        denoised = self.denoiser(v, (self.weight.to(v) * steps).sqrt().expand(len(v)))
+        variance = self.setting("weight", v) * (
+            step.flatten() if isinstance(step, Tensor) else step
+        )
+        denoised = self.denoiser(v, variance.sqrt().expand(v.shape[0]))
         require(
             isinstance(denoised, Tensor) and denoised.shape == v.shape,
             "the denoiser must return a tensor with the shape of its input",

@@ -80,7 +80,7 @@ class Implicit(Backprop):
             total = [a + b for a, b in zip(total, term, strict=True)]
             is_checked = count % CHECK_EVERY == 0 or count == self.iterations
             if is_checked and has_values(term[0]):
-                size, whole = (_energy(arrays, len(inputs[0])) for arrays in (term, total))
+                size, whole = (_energy(arrays, inputs[0].shape[0]) for arrays in (term, total))
                 if (size <= self.tol**2 * whole).all():
                     break
                 if count == self.iterations:

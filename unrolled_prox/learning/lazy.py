@@ -7,33 +7,56 @@ import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
+from .._tensors import is_eager
+
 
 class LazyModule(nn.Module):
-    """A module whose `nn.UninitializedParameter`s are filled in place, so optimisers keep them."""
+    """A module whose `nn.UninitializedParameter`s are filled in place, so optimisers keep them.
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
-        state, prefix = arguments[:2]
+    In a state dict, one that has no shape yet is a tensor of shape `(0,)`, which any tool can read.
+    """
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
+        state = dict(state)
         for name, parameter in self.named_parameters(recurse=False):
             stored = state.get(prefix + name)
-            if stored is not None and not is_lazy(stored):
+            if stored is not None and has_shape(stored):
                 materialise(parameter, stored.clone)
-        super()._load_from_state_dict(*arguments, **options)
+            elif stored is not None and is_lazy(parameter):
+                state[prefix + name] = parameter
+        super()._load_from_state_dict(state, prefix, *arguments)
 
     def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
         for name, parameter in self.named_parameters(recurse=False):
-            state[prefix + name] = (
-                parameter if keep_vars or is_lazy(parameter) else parameter.detach()
-            )
+            if keep_vars:
+                state[prefix + name] = parameter
+            else:
+                state[prefix + name] = parameter.data if is_lazy(parameter) else parameter.detach()
 
 
-def materialise(parameter: Any, initial: Callable[[], Tensor]) -> None:
-    """Give `parameter` the shape and values of `initial()`, unless it has some already."""
-    if isinstance(parameter, nn.UninitializedParameter):  # `is_lazy` does not compile
-        # A first call under inference mode must not leave parameters that cannot be trained.
-        with torch.inference_mode(False), torch.no_grad():
-            # Unlike `materialize`, this never shows another thread a parameter without values.
-            parameter.data = initial().to(parameter.data.device, parameter.data.dtype)
-            parameter.__class__ = nn.Parameter  # type: ignore[assignment]
+def has_shape(stored: Tensor) -> bool:
+    """Say whether an entry of a state dict is of a parameter that had its shape."""
+    return not is_lazy(stored) and stored.shape != (0,)
+
+
+def unshaped() -> nn.Parameter:
+    """Return a parameter without a shape. torch has no such thing among fake tensors."""
+    return nn.UninitializedParameter() if is_eager() else nn.Parameter(torch.empty(0))
+
+
+def materialise(parameter: Any, initial: Callable[[], Tensor]) -> Tensor:
+    """Return `parameter`, with the shape and values of `initial()` unless it had some already."""
+    if not isinstance(parameter, nn.UninitializedParameter):  # `is_lazy` does not compile
+        return initial().to(parameter) if parameter.shape == (0,) else parameter
+    # A first call under inference mode must not leave parameters that cannot be trained.
+    with torch.inference_mode(False), torch.no_grad():
+        values = initial().to(parameter.data.device, parameter.data.dtype)
+        if type(values) not in (Tensor, nn.Parameter):
+            return values  # Nor may fake tensors leave their stand-ins behind.
+        # Unlike `materialize`, this never shows another thread a parameter without values.
+        parameter.data = values
+        parameter.__class__ = nn.Parameter  # type: ignore[assignment]
+    return parameter
 
 
 def random_weights(shape: tuple[int, ...], gain: float, seed: int) -> Tensor:

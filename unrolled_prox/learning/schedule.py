@@ -5,9 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
-from torch.nn.parameter import is_lazy
 
-from .lazy import LazyModule, materialise, mismatch, random_weights
+from .lazy import LazyModule, has_shape, materialise, mismatch, random_weights, unshaped
 
 EMBEDDING_WIDTH = 24
 _HIDDEN_WIDTH = 48
@@ -32,32 +31,32 @@ class Schedule(LazyModule):
     def __init__(self, rows: int, conditioned: bool, what: str) -> None:
         super().__init__()
         self.rows, self.what = rows, what
-        self.table = nn.UninitializedParameter()
-        self.mixing = nn.UninitializedParameter() if conditioned else None
+        self.table = unshaped()
+        self.mixing = unshaped() if conditioned else None
 
     def forward(self, layer: int, count: int, like: Tensor, embedding: Tensor | None) -> Tensor:
         """Return the layer's numbers, `(batch or 1, count)`, on the device and dtype of `like`."""
-        materialise(self.table, lambda: torch.zeros(self.rows, count))
-        if self.table.shape[1] != count:
-            raise mismatch(self.what, self.table.shape[1], count)
+        table = materialise(self.table, lambda: torch.zeros(self.rows, count))
+        if table.shape[1] != count:
+            raise mismatch(self.what, table.shape[1], count)
         row = min(layer, self.rows - 1)
-        values = self.table[row : row + 1].to(like)
+        values = table[row : row + 1].to(like)
         if self.mixing is not None and embedding is not None:
-            materialise(self.mixing, lambda: torch.zeros(self.rows, count, EMBEDDING_WIDTH))
+            mixing = materialise(self.mixing, lambda: torch.zeros(*table.shape, EMBEDDING_WIDTH))
             # Not a matrix product, which autocast would round.
-            values = values + (self.mixing[row].to(like) * embedding[:, None]).sum(2)
+            values = values + (mixing[row].to(like) * embedding[:, None]).sum(2)
         return bounded(values)
 
-    def _load_from_state_dict(self, *arguments: Any, **options: Any) -> None:
+    def _load_from_state_dict(self, *arguments: Any) -> None:
         state, prefix = arguments[:2]
         stored = state.get(prefix + "table")
-        if stored is not None and not is_lazy(stored) and len(stored) != self.rows:
+        if stored is not None and has_shape(stored) and len(stored) != self.rows:
             # As torch does for any other shape that does not fit.
             raise RuntimeError(
                 f"{prefix}table is for {len(stored)} layers, but this network has {self.rows} that"
                 " are not tied; unroll it with the same layers and tied"
             )
-        super()._load_from_state_dict(*arguments, **options)
+        super()._load_from_state_dict(*arguments)
 
 
 class Embedding(nn.Module):

@@ -9,11 +9,12 @@ import torch
 from torch import Tensor, nn
 
 from .._tensors import real_type
-from ..functions.base import Function
+from ..functions.base import Function, Term
 from ..functions.penalty import Penalty
+from ..functions.reweighting import Parabola
 from ..operators.bands import Bands, Signal, arrays_of, per_item, with_arrays
 from .schedule import Schedule, bounded
-from .unet import UNet
+from .unet import Map, UNet
 
 
 class Memory(NamedTuple):
@@ -31,6 +32,7 @@ class Surroundings(NamedTuple):
     embedding: Tensor | None
     guide: Tensor | None
     memory: Memory
+    terms: Sequence[Term]  # as the problem states them
     adapts: bool  # whether the network runs, or else its last corrections stay
 
 
@@ -51,6 +53,7 @@ class _Subbands:
     penalty: Penalty
     values: Tensor
     threshold: Tensor
+    octave: float | None  # how often the frame halves this array, if it says so
     magnitude: Tensor | None = None  # for the network and the smooth shrink
     correction: Tensor | None = None  # the network's log factor on the threshold
 
@@ -89,10 +92,14 @@ class Thresholds(nn.Module):
         for index, (function, point, step) in enumerate(zip(functions, points, steps, strict=True)):
             step = per_item(step, point)
             if isinstance(function, Penalty):
+                octaves = None if self.network is None else _octaves(function, point, around)
                 pairs = zip(
                     function.penalised(point), function.thresholds(point, step), strict=True
                 )
-                groups[index] = [_Subbands(function, *pair) for pair in pairs]
+                groups[index] = [
+                    _Subbands(function, *pair, octaves[level] if octaves else None)
+                    for level, pair in enumerate(pairs)
+                ]
                 continue
             results[index] = function.prox(point, step)
             if self.network is not None and around.adapts and _is_image(point, around.x):
@@ -116,7 +123,7 @@ class Thresholds(nn.Module):
         factors = self.factors(around.layer, sum(counts), x, around.embedding).exp()
         for s, factor in zip(everything, factors.split(counts, 1), strict=True):
             trailing = [1] * (s.values.ndim - 3)
-            s.threshold = s.threshold * factor.reshape(len(factor), 1, -1, *trailing)
+            s.threshold = s.threshold * factor.reshape(factor.shape[0], 1, -1, *trailing)
             if self.smooth or self.network is not None:
                 s.magnitude = s.penalty.magnitude(s.values)
 
@@ -126,23 +133,26 @@ class Thresholds(nn.Module):
         """Return the network's hidden state, and its correction for each array."""
         assert self.network is not None and self.bias is not None
         x = around.x
-        maps = [_as_maps(array, x) for array in pulls]
+        maps = [Map(_as_maps(array, x)) for array in pulls]
         if around.guide is not None:
-            maps.append(_as_maps(around.guide, x))
+            maps.append(Map(_as_maps(around.guide, x)))
         shapes = []
         for s in everything:
             assert s.magnitude is not None
             # log(1 + e·|c|/τ), which is three times as quick this way as by `softplus`.
             floor = s.positive_threshold()
             size = torch.add(floor, s.magnitude, alpha=math.e).log() - floor.log()
-            maps.append(_as_maps(size - 1, x))
+            maps.append(Map(_as_maps(size - 1, x), s.octave))
             if not s.values.is_complex():
-                maps.append(_as_maps(s.values * (size / s.magnitude), x))
+                maps.append(Map(_as_maps(s.values * (size / s.magnitude), x), s.octave))
             # The smooth shrink may treat the members of a group apart; a prox may not.
             shapes.append(s.values.shape if self.smooth else size.shape)
-        wanted = [_as_maps(x.new_empty(()).expand(shape), x).shape[1:] for shape in shapes]
+        wanted = [
+            Map(_as_maps(x.new_empty(()).expand(shape), x), s.octave)
+            for s, shape in zip(everything, shapes, strict=True)
+        ]
         bias = self.bias(around.layer, sum(self.network.widths), x, around.embedding)
-        bias = bias.expand(len(x), -1).repeat_interleave(x.shape[1], 0)
+        bias = bias.expand(x.shape[0], -1).repeat_interleave(x.shape[1], 0)
         outputs, hidden = self.network(maps, wanted, x.shape[2:], bias, around.memory.hidden)
         corrections = []
         for output, shape in zip(outputs, shapes, strict=True):
@@ -159,6 +169,16 @@ class Thresholds(nn.Module):
         assert s.magnitude is not None
         level = s.magnitude.log() - s.positive_threshold().log()
         return s.values * torch.sigmoid(level if s.correction is None else level - s.correction)
+
+
+def _octaves(penalty: Penalty, point: Signal, around: Surroundings) -> Sequence[float] | None:
+    """Return the `octaves` of the operator that gave a penalty this point."""
+    stated = penalty.penalty if isinstance(penalty, Parabola) else penalty
+    for term in around.terms:
+        octaves = term.operator.octaves(around.x.ndim - 2) if term.function is stated else None
+        if octaves is not None and len(octaves) == len(arrays_of(point)):
+            return octaves
+    return None
 
 
 def _asinh(value: Tensor) -> Tensor:

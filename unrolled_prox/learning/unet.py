@@ -3,15 +3,22 @@
 import itertools
 import math
 from collections.abc import Iterator, Sequence
-from typing import cast
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .lazy import LazyModule, materialise, mismatch, random_weights
+from .lazy import LazyModule, materialise, mismatch, random_weights, unshaped
 
 _CONVOLUTIONS = {3: functional.conv1d, 4: functional.conv2d, 5: functional.conv3d}
+
+
+class Map(NamedTuple):
+    """An `(item, channel, *spatial)` array, and how often it halves the grid, if that is known."""
+
+    array: Tensor
+    octave: float | None = None
 
 
 class UNet(nn.Module):
@@ -35,8 +42,8 @@ class UNet(nn.Module):
 
     def forward(
         self,
-        maps: Sequence[Tensor],
-        wanted: Sequence[torch.Size],
+        maps: Sequence[Map],
+        wanted: Sequence[Map],
         shape: Sequence[int],
         bias: Tensor,
         hidden: Sequence[Tensor],
@@ -44,8 +51,8 @@ class UNet(nn.Module):
         """Return one map per entry of `wanted`, and the next hidden state.
 
         Args:
-            maps: Inputs of shape `(item, channel, *spatial)`, each at its own resolution.
-            wanted: The `(channel, *spatial)` shape of each output.
+            maps: The inputs, each at its own resolution.
+            wanted: A map with the shape of each output.
             shape: The grid's spatial shape.
             bias: Added to the channels of every resolution; `(item or 1, sum(widths))`.
             hidden: The state that the last call returned, or empty.
@@ -109,74 +116,89 @@ class _Convolution(LazyModule):
     def __init__(self, size: int, gain: float, seed: int, stride: int = 1) -> None:
         super().__init__()
         self.size, self.gain, self.seed, self.stride = size, gain, seed, stride
-        self.weight = nn.UninitializedParameter()
-        self.bias = nn.UninitializedParameter()
+        self.weight = unshaped()
+        self.bias = unshaped()
 
     def forward(self, h: Tensor, channels: int) -> Tensor:
         # A resolution that has nothing to write still gets one channel: torch refuses none.
         shape = (max(channels, 1), h.shape[1], *[self.size] * (h.ndim - 2))
-        materialise(self.weight, lambda: random_weights(shape, self.gain, self.seed))
-        materialise(self.bias, lambda: torch.zeros(shape[0]))
-        if self.weight.shape != shape:
-            raise mismatch("network weights in a layer", self.weight.numel(), math.prod(shape))
-        weight, bias = self.weight.to(h.device), self.bias.to(h.device)
+        weight = materialise(self.weight, lambda: random_weights(shape, self.gain, self.seed))
+        bias = materialise(self.bias, lambda: torch.zeros(shape[0]))
+        if weight.shape != shape:
+            raise mismatch("network weights in a layer", weight.numel(), math.prod(shape))
+        weight, bias = weight.to(h.device), bias.to(h.device)
         if h.dtype == torch.float64 or weight.dtype == torch.float64:
             weight, bias = weight.to(h.dtype), bias.to(h.dtype)
+        elif weight.dtype != torch.float32:  # A network in half precision, in a float32 solver.
+            h = h.to(weight.dtype)
         return _CONVOLUTIONS[h.ndim](h, weight, bias, self.stride, (self.size - 1) // 2)
 
 
 class _Pyramid:
-    """Moves maps to and from the network's resolutions. A full-size map makes 2ᵈ half-size ones."""
+    """Moves maps to and from the network's resolutions. A full-size map makes 2ᵈ half-size ones.
+
+    The maps are padded to a grid that every resolution divides, so any size works.
+    """
 
     def __init__(self, shape: Sequence[int], depths: int) -> None:
-        if any(length % 2**depths for length in shape):
-            raise ValueError(
-                f"adaptive thresholds need sizes that are multiples of {2**depths}, not"
-                f" {tuple(shape)}; pad the data and mask the padding, as restore does"
-            )
         self.shape, self.depths = tuple(shape), depths
 
-    def gather(self, maps: Sequence[Tensor]) -> list[Tensor]:
+    def gather(self, maps: Sequence[Map]) -> list[Tensor]:
         """Return the maps stacked by resolution."""
         groups: list[list[Tensor]] = [[] for _ in range(self.depths)]
-        for array in maps:
-            octave = self._octave(array.shape[2:])
-            array = _resize(array, self._shape(octave))
+        for each in maps:
+            octave = self._octave(each)
+            array = _pad(_resize(each.array, self._shape(octave)), self._padded_shape(octave))
             groups[max(octave - 1, 0)].append(array if octave else _space_to_channels(array))
+        like = maps[0].array
         for depth, group in enumerate(groups):
             if not group:
-                group.append(maps[0].new_zeros(len(maps[0]), 1, *self._shape(depth + 1)))
+                group.append(like.new_zeros(like.shape[0], 1, *self._padded_shape(depth + 1)))
         # With the channels last in memory, which convolutions are quickest on.
         return [torch.cat([a.movedim(1, -1) for a in group], -1).movedim(-1, 1) for group in groups]
 
-    def channels(self, wanted: Sequence[torch.Size]) -> list[int]:
+    def channels(self, wanted: Sequence[Map]) -> list[int]:
         """Return how many channels each resolution must write."""
         counts = [0] * self.depths
         for depth, count in map(self._slot, wanted):
             counts[depth] += count
         return counts
 
-    def scatter(self, stacks: Sequence[Tensor], wanted: Sequence[torch.Size]) -> list[Tensor]:
-        """Cut the stacks into maps of the wanted shapes."""
+    def scatter(self, stacks: Sequence[Tensor], wanted: Sequence[Map]) -> list[Tensor]:
+        """Cut the stacks into maps like the wanted ones."""
         used, maps = [0] * self.depths, []
-        for shape in wanted:
-            depth, count = self._slot(shape)
+        for each in wanted:
+            octave, (depth, count) = self._octave(each), self._slot(each)
             array = stacks[depth].narrow(1, used[depth], count)
             used[depth] += count
-            array = array if self._octave(shape[1:]) else _channels_to_space(array)
-            maps.append(_resize(array.contiguous(), tuple(shape[1:])))
+            array = _pad(array if octave else _channels_to_space(array), self._shape(octave))
+            maps.append(_resize(array.contiguous(), tuple(each.array.shape[2:])))
         return maps
 
-    def _slot(self, shape: torch.Size) -> tuple[int, int]:
-        octave = self._octave(shape[1:])
-        return (octave - 1, shape[0]) if octave else (0, shape[0] * 2 ** len(self.shape))
+    def _slot(self, each: Map) -> tuple[int, int]:
+        octave, channels = self._octave(each), each.array.shape[1]
+        return (octave - 1, channels) if octave else (0, channels * 2 ** len(self.shape))
 
-    def _octave(self, shape: Sequence[int]) -> int:
-        halvings = math.log2(math.prod(self.shape) / math.prod(shape)) / len(self.shape)
+    def _octave(self, each: Map) -> int:
+        halvings = each.octave
+        if halvings is None:
+            ratio = math.prod(self.shape) / math.prod(each.array.shape[2:])
+            halvings = math.log2(ratio) / len(self.shape)
         return min(max(round(halvings), 0), self.depths)
 
     def _shape(self, octave: int) -> tuple[int, ...]:
-        return tuple(length // 2**octave for length in self.shape)
+        return tuple(-(-length // 2**octave) for length in self.shape)
+
+    def _padded_shape(self, octave: int) -> tuple[int, ...]:
+        return tuple(length * 2 ** (self.depths - octave) for length in self._shape(self.depths))
+
+
+def _pad(array: Tensor, shape: tuple[int, ...]) -> Tensor:
+    """Add zeros at the far end of each axis, or crop it there."""
+    if array.shape[2:] == shape:
+        return array
+    pairs = zip(shape[::-1], array.shape[:1:-1], strict=True)
+    return functional.pad(array, [k for wanted, given in pairs for k in (0, wanted - given)])
 
 
 def _resize(array: Tensor, shape: tuple[int, ...]) -> Tensor:

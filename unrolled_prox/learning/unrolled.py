@@ -15,6 +15,7 @@ from ..solvers.base import Plan, Solver, State
 from ..solvers.driver import Backprop, as_gradient, begin, finish
 from ..solvers.problem import Problem
 from .gradients import Implicit
+from .lazy import materialise
 from .schedule import Embedding, Schedule
 from .thresholds import Memory, Shrunk, Surroundings, Thresholds
 from .unet import UNet
@@ -132,7 +133,9 @@ class Unrolled(nn.Module):
 
         def layer(index: int, carried: _Carried) -> _Carried:
             memory, adapts = carried.memory, context is None or index % context.adapt_every == 0
-            around = Surroundings(index, carried.state.x, embedding, guide, memory, adapts)
+            around = Surroundings(
+                index, carried.state.x, embedding, guide, memory, problem.terms, adapts
+            )
 
             def proxes(*arguments: Any) -> list[Signal]:
                 nonlocal memory
@@ -154,14 +157,28 @@ class Unrolled(nn.Module):
                     carried = self.gradient.step(functools.partial(layer, index), carried)
             return carried
 
-        return finish(problem, self.gradient.run(loop, functools.partial(layer, 0)).state)
+        x = finish(problem, self.gradient.run(loop, functools.partial(layer, 0)).state)
+        return self._tied_to_parameters(x)
+
+    def _tied_to_parameters(self, x: Tensor) -> Tensor:
+        """Give a gradient, of zero, to parameters that this problem leaves idle.
+
+        `DistributedDataParallel` waits for the gradient of every one.
+        """
+        shaped = [materialise(each, lambda: torch.zeros(0)) for each in self.parameters()]
+        trained = [parameter for parameter in shaped if parameter.requires_grad]
+        if not trained or not torch.is_grad_enabled():
+            return x
+        nothing = torch.cat([parameter.reshape(-1).narrow(0, 0, 0) for parameter in trained])
+        return x + nothing.sum().to(x)
 
     def _steps(self, plan: Plan, around: Surroundings) -> list[Signal]:
         """Return the plan's steps times exp(step), and those per subband over exp(alpha)."""
         layer, x, embedding = around[:3]
         factors = self.step(layer, len(plan.steps), x, embedding).exp().unbind(1)
         counts = [a.shape[2] for s in plan.steps if isinstance(s, Bands) for a in s.arrays]
-        alphas = iter(self.alpha(layer, sum(counts), x, embedding).exp().split(counts, 1))
+        table = self.alpha(layer, sum(counts), x, embedding).exp()
+        alphas = iter(table.split(counts, 1) if counts else ())  # An empty split does not export.
         steps = []
         for step, factor in zip(plan.steps, factors, strict=True):
             if isinstance(step, Bands):

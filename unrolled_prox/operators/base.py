@@ -24,6 +24,8 @@ class Operator(nn.Module):
     """
 
     is_convolution = False
+    # A solver tests the adjoint of any operator from outside the package, and of one that says so.
+    is_trusted = True
 
     def forward(self, x: Signal) -> Signal:
         """Return Lx."""
@@ -60,6 +62,13 @@ class Operator(nn.Module):
 
     def codomain(self, grid: Grid) -> Grid | None:
         """Return the grid of Lx, or None if that is unknown or Lx is not an image."""
+        return None
+
+    def octaves(self, ndim: int) -> Sequence[float] | None:
+        """Return how often each array of Lx is halved, at a size that allows all its decimation.
+
+        None leaves an adaptive network to read that off the shapes.
+        """
         return None
 
     def on(self, grid: Grid) -> Operator:
@@ -134,6 +143,9 @@ class Composition(Operator):
     def codomain(self, grid: Grid) -> Grid | None:
         between = self.inner.codomain(grid)
         return None if between is None else self.outer.codomain(between)
+
+    def octaves(self, ndim: int) -> Sequence[float] | None:
+        return self.outer.octaves(ndim) if self.inner.is_convolution else None
 
     def on(self, grid: Grid) -> Operator:
         between = self.inner.codomain(grid)

@@ -1,7 +1,7 @@
 """Finite differences."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -13,16 +13,26 @@ from .grid import Grid
 
 
 class Gradient(Operator):
-    """Periodic forward differences (Dx)ₐ[n] = (x[n + eₐ] − x[n]) / spacingₐ.
+    """Forward differences (Dx)ₐ[n] = (x[n + eₐ] − x[n]) / spacingₐ.
 
     Maps `(batch, channel, *spatial)` to `(batch, channel, axis, *spatial)`.
 
     Args:
         spacing: The distance between samples along each spatial axis; 1 by default.
+        boundary: `"periodic"` wraps. `"valid"` gives zero for the differences that would wrap, as
+            if x were mirrored; solvers then take conjugate gradients.
     """
 
-    def __init__(self, spacing: Sequence[float] | None = None) -> None:
+    def __init__(
+        self,
+        spacing: Sequence[float] | None = None,
+        boundary: Literal["periodic", "valid"] = "periodic",
+    ) -> None:
         super().__init__()
+        require(
+            boundary in ("periodic", "valid"), f"boundary is {boundary!r}; use periodic or valid"
+        )
+        self.boundary = boundary
         self.spacing = None if spacing is None else tuple(float(h) for h in spacing)
         for distance in self.spacing or ():
             require_positive("spacing", distance)
@@ -30,18 +40,22 @@ class Gradient(Operator):
     def forward(self, x: Tensor) -> Tensor:
         axes = self._axes(Grid.of(x).ndim)
         if not may_overwrite(x):
-            return torch.stack([self._divide(x.roll(-1, axis) - x, axis) for axis in axes], dim=2)
+            parts = [self._divide(x.roll(-1, axis) - x, axis) for axis in axes]
+            return self._inside(torch.stack(parts, dim=2))
         result = x.new_empty(*x.shape[:2], len(axes), *x.shape[2:])
         for axis, out in zip(axes, result.unbind(2), strict=True):
             for here, following in _neighbours(x.shape, axis):
                 torch.sub(x[following], x[here], out=out[here])
             if self.spacing is not None:
                 out /= self.spacing[axis]
-        return result
+        return self._inside(result)
 
     def adjoint(self, y: Tensor) -> Tensor:
         axes = self._axes(y.shape[2])
-        parts = [self._divide(part, axis) for axis, part in zip(axes, y.unbind(2), strict=True)]
+        parts = [
+            self._divide(part, axis)
+            for axis, part in zip(axes, self._inside(y).unbind(2), strict=True)
+        ]
         total = -sum(parts[1:], parts[0])
         for axis, part in zip(axes, parts, strict=True):
             if not may_overwrite(y):
@@ -51,7 +65,9 @@ class Gradient(Operator):
                 total[following].add_(part[here])
         return total
 
-    def gram(self, grid: Grid) -> Tensor:
+    def gram(self, grid: Grid) -> Tensor | None:
+        if self.boundary == "valid":
+            return None
         first, *rest = (
             self._divide(2 * torch.sin(omega / 2), axis) ** 2
             for axis, omega in zip(grid.axes, grid.frequencies(), strict=True)
@@ -68,6 +84,16 @@ class Gradient(Operator):
             f"spacing is {self.spacing}, but the data has {ndim} spatial axes: give one each",
         )
         return range(-ndim, 0)
+
+    def _inside(self, differences: Tensor) -> Tensor:
+        """Set to zero what the boundary leaves out."""
+        if self.boundary == "periodic":
+            return differences
+        parts = []
+        for axis, part in enumerate(differences.unbind(2), 2):
+            inside = part.narrow(axis, 0, part.shape[axis] - 1)
+            parts.append(torch.cat([inside, torch.zeros_like(part.narrow(axis, 0, 1))], axis))
+        return torch.stack(parts, 2)
 
     def _divide(self, difference: Tensor, axis: int) -> Tensor:
         return difference if self.spacing is None else difference / self.spacing[axis]

@@ -18,7 +18,7 @@ from .convolution import Convolution
 from .decimation import Decimation
 from .finite_convolution import FiniteConvolution
 from .gradient_filters import GradientFilters
-from .grid import Grid
+from .grid import Grid, constant_on_grid
 
 # Each group keeps a copy of x. This many samples in all take a few gigabytes to iterate on.
 MOST_SAMPLES = 2**27
@@ -77,15 +77,22 @@ class _Axis:
     wraps: bool
     stride: int = 1
 
-    def groups(self) -> list[int]:
-        """Return the group of each output, using as few groups as there can be."""
+    @property
+    def groups(self) -> int:
+        """The fewest groups in which no two windows overlap."""
         apart = math.ceil(self.taps / self.stride)
         if not self.wraps:
-            return [m % apart for m in range(self.outputs)]
+            return min(apart, self.outputs)
         # Around a circle, no run of groups may be cut short, so the runs share out the remainder.
-        runs = self.outputs // apart
-        lengths = [(self.outputs + run) // runs for run in range(runs)]
-        return [group for length in lengths for group in range(length)]
+        return math.ceil(self.outputs / (self.outputs // apart))
+
+    def group_of(self, output: Tensor) -> Tensor:
+        """Return the group of each output."""
+        if not self.wraps:
+            return output % self.groups
+        short, longer = divmod(self.outputs, self.outputs // math.ceil(self.taps / self.stride))
+        past = output - (self.outputs - longer * (short + 1))
+        return torch.where(past < 0, output % short, past % (short + 1))
 
 
 class WindowGroups(Groups):
@@ -101,8 +108,7 @@ class WindowGroups(Groups):
         self.filters, self.directional = filters, directional
         self.shape = tuple(axis.length for axis in axes)
         self.output_shape = tuple(axis.outputs for axis in axes)
-        groups = [axis.groups() for axis in axes]
-        self.count = math.prod(max(labels) + 1 for labels in groups)
+        self.count = math.prod([axis.groups for axis in axes])
         require(
             max(
                 self.count * math.prod(self.shape), filters.shape[-1] * math.prod(self.output_shape)
@@ -114,7 +120,7 @@ class WindowGroups(Groups):
         # These broadcast to (*tap, *output).
         group = sample = torch.zeros((), dtype=torch.long, device=filters.device)
         inside = torch.ones_like(sample, dtype=torch.bool)
-        for index, (axis, labels) in enumerate(zip(axes, groups, strict=True)):
+        for index, axis in enumerate(axes):
             later = [1] * (len(axes) - 1 - index)
             output = torch.arange(axis.outputs, device=filters.device).reshape(-1, *later)
             tap = torch.arange(axis.taps, device=filters.device).reshape(
@@ -123,7 +129,7 @@ class WindowGroups(Groups):
             position = axis.first + axis.stride * output + tap
             inside = inside & (((position >= 0) & (position < axis.length)) | axis.wraps)
             sample = sample * axis.length + position % axis.length
-            group = group * (max(labels) + 1) + output.new_tensor(labels).reshape(-1, *later)
+            group = group * axis.groups + axis.group_of(output)
         self.reads = (group * math.prod(self.shape) + sample).flatten()
         self.inside = inside.reshape(filters.shape[-1], -1).to(filters.dtype)
         if directional:
@@ -168,8 +174,7 @@ def _windows(operator: Operator, grid: Grid) -> tuple[list[_Axis], Tensor] | Non
     if isinstance(operator, GradientFilters):
         size, wraps = operator.size, operator.boundary == "periodic"
         axes = [_Axis(n, n if wraps else n - size + 1, size, 0, wraps) for n in grid.shape]
-        taps = torch.tensor(operator.taps(grid.ndim), dtype=grid.dtype, device=grid.device)
-        return axes, taps.flatten(1)[None, None]
+        return axes, _gradient_taps(operator.filters, grid).flatten(1)[None, None]
     if isinstance(operator, Convolution):
         return _blur_windows(operator.psf, "periodic", grid)
     if isinstance(operator, FiniteConvolution):
@@ -180,6 +185,12 @@ def _windows(operator: Operator, grid: Grid) -> tuple[list[_Axis], Tensor] | Non
             decimated = zip(windows[0], *operator.outer.per_axis(grid.ndim), strict=True)
             return [_decimate(*each) for each in decimated], windows[1]
     return None
+
+
+@constant_on_grid
+def _gradient_taps(filters: str, grid: Grid) -> Tensor:
+    taps = GradientFilters(filters).taps(grid.ndim)
+    return torch.tensor(taps, dtype=grid.dtype, device=grid.device)
 
 
 def _blur_windows(psf: Tensor, boundary: str, grid: Grid) -> tuple[list[_Axis], Tensor]:

@@ -131,4 +131,4 @@ class Report:
 def require_plotting() -> None:
     """Fail now, and not after the computation, if plots cannot be written."""
     if importlib.util.find_spec("matplotlib") is None:
-        raise ModuleNotFoundError("plots need matplotlib: pip install 'unrolled-prox[plots]'")
+        raise ModuleNotFoundError("plots need matplotlib: pip install matplotlib")

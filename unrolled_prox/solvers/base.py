@@ -135,7 +135,9 @@ def curvatures(terms: Sequence[Term], x: Tensor) -> list[Tensor]:
     for term in terms:
         known = term.curvature
         estimate = term.function.curvature(term.operator(x)) if known is None else known.to(x)
-        estimates.append(x.new_zeros(len(x)) if estimate is None else estimate.expand(len(x)))
+        estimates.append(
+            x.new_zeros(x.shape[0]) if estimate is None else estimate.expand(x.shape[0])
+        )
     table = torch.stack(estimates)
     least = safe_divide(1.0, safe_divide(1.0, table).amax(0))
     return list(torch.where(table > 0, table, torch.where(least > 0, least, 1)))

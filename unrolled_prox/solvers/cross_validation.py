@@ -16,7 +16,7 @@ from ..functions.base import Term
 from ..functions.fidelity import Fidelity
 from ..functions.penalty import Penalty
 from ..functions.poisson import CountFidelity
-from ..operators.bands import bandwise, item_sum, per_item
+from ..operators.bands import bandwise, item_sum, per_item, squared_magnitude
 from .base import Solver
 from .driver import Solution, solve
 from .problem import Problem
@@ -112,8 +112,8 @@ def score(problem: Problem, x: Tensor, df: Tensor) -> Tensor:
     if isinstance(fidelity, CountFidelity):
         squares = (anscombe(fidelity.counts()) - anscombe(fidelity.photons(fit))) ** 2
     else:
-        squares = (fidelity.observed - fit) ** 2 / fidelity.variance()
-    n = _valid_sum(fidelity, torch.ones_like(squares))
+        squares = squared_magnitude(fidelity.observed - fit) / fidelity.variance()
+    n = _valid_sum(fidelity, torch.ones_like(squares)) * (1 + fit.is_complex())
     return torch.where(df < n, n * _valid_sum(fidelity, squares) / (n - df) ** 2, torch.inf)
 
 
@@ -142,7 +142,11 @@ def _probe(fidelity: Fidelity) -> Tensor:
     """Return random signs times a fraction of the noise, the same signs for each item and call."""
     observed = fidelity.observed
     generator = torch.Generator().manual_seed(0)
-    signs = 2 * torch.randint(2, observed.shape[1:], generator=generator).to(observed) - 1
+
+    def random_signs() -> Tensor:
+        return 2 * torch.randint(2, observed.shape[1:], generator=generator).to(observed) - 1
+
+    signs = random_signs() + 1j * random_signs() if observed.is_complex() else random_signs()
     probe = _PROBE_SIZE * fidelity.variance() ** 0.5 * signs
     return probe.maximum(-observed) if isinstance(fidelity, CountFidelity) else probe
 
@@ -162,7 +166,8 @@ def _divergence(fidelity: Fidelity, probe: Tensor, fit: Tensor, probed_fit: Tens
     if isinstance(fidelity, CountFidelity):
         gain = per_item(fidelity.gain, fit)
         variance = (gain * anscombe(fidelity.photons(fit).clamp_min(0)) / 2) ** 2
-    return _valid_sum(fidelity, probe * (probed_fit - fit) / variance) / _PROBE_SIZE**2
+    response = (probe.conj() * (probed_fit - fit)).real
+    return _valid_sum(fidelity, response / variance) / _PROBE_SIZE**2
 
 
 def _valid_sum(fidelity: Fidelity, values: Tensor) -> Tensor:

@@ -72,7 +72,7 @@ class DouglasRachford(Solver):
     def prepare(self, problem: Problem, guess: Tensor) -> DouglasRachfordPlan:
         terms, grid = bind(problem, guess), Grid.of(guess)
         data, penalty, boxes = _roles(terms, problem.on_coefficients)
-        reach = _REACH if penalty.curvature is None else 1.0
+        reach = _REACH if penalty.curvature is None and penalty.function.has_value else 1.0
         gamma = reach * self.setting("step", guess) / curvatures([penalty, data], guess)[0]
         if problem.form == "synthesis":
             frame, penalty_prox = penalty.operator, ComposedProx(Term(penalty.function), 1.0)

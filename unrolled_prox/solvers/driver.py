@@ -165,8 +165,8 @@ def begin(problem: Problem, solver: Solver, start: Tensor | Solution | None) -> 
             f" {tuple(guess.shape)} {guess.dtype} on {guess.device}",
         )
     problem.require_consistent(guess)
-    require_per_item("step", solver.step, len(guess))
-    require_per_item("relaxation", solver.relaxation, len(guess))
+    require_per_item("step", solver.step, guess.shape[0])
+    require_per_item("relaxation", solver.relaxation, guess.shape[0])
     plan = solver.prepare(problem, guess)
     state = solver.init(plan, solver.default_start(plan, guess) if x is None else x)
     if isinstance(start, Solution) and _layout(start.state) == _layout(state):
@@ -194,12 +194,12 @@ class _Progress(NamedTuple):
 
     @classmethod
     def at(cls, state: State) -> "_Progress":
-        zeros = state.x.new_zeros(len(state.x))
+        zeros = state.x.new_zeros(state.x.shape[0])
         return cls(state, zeros.long(), zeros, zeros.bool(), is_first=True)
 
     def held(self, state: State) -> State:
         """Return `state`, with the stopped items as they were when they stopped."""
-        if self.is_first or len(state.x) == 1:
+        if self.is_first or state.x.shape[0] == 1:
             return state
         pairs = zip(tensors_in(self.state), tensors_in(state), strict=True)
         held = [torch.where(per_item(self.stopped, new), old, new) for old, new in pairs]

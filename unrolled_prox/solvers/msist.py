@@ -156,7 +156,7 @@ class MSIST(Solver):
             data=data,
             frame=frame,
             penalty=penalty,
-            onto_range=onto_range and onto_range.weighted([guess.new_ones(len(guess))]),
+            onto_range=onto_range and onto_range.weighted([guess.new_ones(guess.shape[0])]),
             smoothing=smoothing,
         )
 
@@ -169,7 +169,7 @@ class MSIST(Solver):
         return wiener.solve([y, mean], guess).x
 
     def init(self, plan: MSISTPlan, x: Tensor) -> MSISTState:
-        return _state_at(plan.problem.frame.dual(x), plan, x.new_ones(len(x)), plan.smoothing)
+        return _state_at(plan.problem.frame.dual(x), plan, x.new_ones(x.shape[0]), plan.smoothing)
 
     def resume(self, plan: MSISTPlan, state: MSISTState) -> MSISTState:
         smoothing = torch.where(state.smoothing > 0, state.smoothing, plan.smoothing)
@@ -202,7 +202,7 @@ def _excess(old: MSISTState, new: MSISTState, inverse_alpha: Bands) -> Tensor:
     e, pulled = new.residual - old.residual, new.descent - old.descent
     weighted = item_sum(bandwise(lambda c, s: s * squared_magnitude(c), pulled, inverse_alpha))
     energy = inner(e, e)
-    rounding = (1e3 * torch.finfo(e.dtype).eps) ** 2 * inner(old.residual, old.residual)
+    rounding = (1e3 * torch.finfo(energy.dtype).eps) ** 2 * inner(old.residual, old.residual)
     return torch.maximum(old.excess, safe_divide(weighted, energy * (energy > rounding)))
 
 

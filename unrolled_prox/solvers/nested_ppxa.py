@@ -147,7 +147,7 @@ def _dual_prox(operator: Operator, frame: Operator, like: Tensor) -> DualProx:
     grid = Grid.of(like)
     chi, gram = operator.cogram(grid), frame.gram(grid)
     if chi is not None and isinstance(gram, float):
-        return DualProx(operator, like.new_full((len(like),), 1 / (chi * gram)), is_exact=True)
+        return DualProx(operator, like.new_full((like.shape[0],), 1 / (chi * gram)), is_exact=True)
     tau = 1 / (squared_norm(operator, like) * squared_norm(frame, like))
     return DualProx(operator, tau, _gram_map(frame, grid))
 

@@ -10,8 +10,10 @@ from ..frames.base import Frame
 from ..functions.base import Function, Term
 from ..functions.box import Box
 from ..functions.fidelity import Fidelity
-from ..operators.bands import Bands, inner, per_item, safe_divide
+from ..operators.adjoint_check import require_true_adjoint
+from ..operators.bands import Bands, Signal, inner, per_item, safe_divide
 from ..operators.base import Identity
+from ..operators.grid import Grid
 
 Form = Literal["analysis", "synthesis"]
 
@@ -77,23 +79,26 @@ class Problem(nn.Module):
             if isinstance(term.function, Fidelity):
                 observed = term.function.filled()
                 x = term.operator.adjoint(observed)
+                if x.is_complex():
+                    raise TypeError(
+                        "x must be real, but the data term's adjoint gives complex values; return"
+                        " their real part, or hold the real and imaginary parts in two channels"
+                    )
+                Grid.of(x)
                 mapped = term.operator(x)
+                _require_measures(mapped, observed, x)
                 return x * per_item(safe_divide(inner(mapped, observed), inner(mapped, mapped)), x)
         return None
 
     def require_consistent(self, x: Tensor) -> None:
-        """Require data terms and range constraints that all suit the x of `guess`."""
+        """Require operators, data terms and range constraints that all suit the x of `guess`."""
+        for term in self.terms:
+            require_true_adjoint(term.operator, x)
         data = [(t.function, t.operator) for t in self.terms if isinstance(t.function, Fidelity)]
         for fidelity, _ in data:
             fidelity.require_workable_units()
         for fidelity, operator in data[1:]:  # x has its shape from the first.
-            mapped, observed = operator(x), fidelity.observed
-            require(
-                isinstance(mapped, Tensor)
-                and (mapped.shape, mapped.dtype) == (observed.shape, observed.dtype),
-                f"an observation is {tuple(observed.shape)} {observed.dtype}, which its operator"
-                f" does not give for the first data term's x, {tuple(x.shape)} {x.dtype}",
-            )
+            _require_measures(operator(x), fidelity.observed, x)
         boxes = self._ranges()
         for bound in [bound for box in boxes for bound in (box.lower, box.upper)]:
             if isinstance(bound, Tensor) and not fits(per_item(bound, x), x):
@@ -113,3 +118,15 @@ class Problem(nn.Module):
     def _ranges(self) -> list[Box]:
         on_x = [term.function for term in self.terms if isinstance(term.operator, Identity)]
         return [function for function in on_x if isinstance(function, Box)]
+
+
+def _require_measures(mapped: Signal, observed: Tensor, x: Tensor) -> None:
+    """Require that an operator gives the shape and dtype of its observation."""
+    if not isinstance(mapped, Tensor) or (mapped.shape, mapped.dtype) != (
+        observed.shape,
+        observed.dtype,
+    ):
+        raise ValueError(
+            f"an observation is {tuple(observed.shape)} {observed.dtype}, which its operator"
+            f" does not give for the first data term's x, {tuple(x.shape)} {x.dtype}"
+        )

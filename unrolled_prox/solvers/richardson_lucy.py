@@ -80,7 +80,7 @@ class RichardsonLucy(Solver):
         return RichardsonLucyPlan(
             problem=problem,
             terms=terms,
-            steps=[guess.new_ones(len(guess))],
+            steps=[guess.new_ones(guess.shape[0])],
             relaxation=self.setting("relaxation", guess),
             data=fidelity,
             blur=blur,

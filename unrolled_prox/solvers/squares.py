@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ..functions.gaussian import GaussianFidelity
@@ -22,13 +21,13 @@ class Squares(NamedTuple):
     def of(cls, fidelity: GaussianFidelity, operator: Operator) -> "Squares":
         """Restate `fidelity @ operator`. A mask or a map of σ becomes weights of at most 1."""
         observed, sigma, mask = fidelity.observed, fidelity.sigma, fidelity.mask
-        variances = fidelity.variance() * torch.ones_like(observed)
+        variances = fidelity.variances()
         least = variances.flatten(1).amin(1)
         if isinstance(sigma, Tensor) and sigma.ndim > 1:
             weights = (per_item(least, observed) / variances).sqrt()
             weights = weights if mask is None else weights * mask
         elif mask is not None:
-            weights = mask.to(observed.dtype)
+            weights = mask.to(variances.dtype)
         else:
             return cls(operator, observed, least)
         return cls(Weighting(weights) @ operator, weights * observed, least)

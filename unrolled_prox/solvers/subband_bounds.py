@@ -23,6 +23,7 @@ from ..operators.bands import (
 )
 from ..operators.base import Operator
 from ..operators.grid import Grid
+from ..operators.norm import white_noise
 
 # The paper's σ, relative to the largest α. It bounds the step in subbands that H wipes out.
 FLOOR = 1e-4
@@ -132,9 +133,7 @@ def _probed(blur: Operator, frame: Operator, like: Tensor) -> Bands:
 
 def _spectral_radius(blur: Operator, frame: Operator, like: Tensor, alpha: Bands) -> Tensor:
     """Estimate ρ(Λ⁻¹M*H*HM) for each item from below, by power iteration."""
-    generator = torch.Generator().manual_seed(0)
-    noise = torch.randn(like.shape[1:], dtype=like.dtype, device="cpu", generator=generator)
-    u = blur(noise.to(like.device).expand(like.shape))
+    u = blur(white_noise(like.shape[1], like.dtype, Grid.of(like)).expand(like.shape))
     for _ in range(_POWER_STEPS):
         u = u * per_item(safe_divide(1.0, safe_sqrt(inner(u, u))), u)
         u = blur(frame.adjoint(frame(blur.adjoint(u)) / alpha))

@@ -33,7 +33,7 @@ class WeightedSolver(Solver):
             f"eta has shape {tuple(self.eta.shape)}; give one for each of {len(terms)} terms",
         )
         return [
-            self.setting("step", guess) / eta.expand(len(guess))
+            self.setting("step", guess) / eta.expand(guess.shape[0])
             for eta in self.setting("eta", guess)
         ]
 
