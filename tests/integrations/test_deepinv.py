@@ -102,5 +102,5 @@ def test_the_denoiser_is_the_prior_of_their_plug_and_play():
 def test_without_deepinv_the_error_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "deepinv", None)
     monkeypatch.delitem(sys.modules, adapters.__name__)
-    with pytest.raises(ImportError, match=r"unrolled-prox\[deepinv\]"):
+    with pytest.raises(ImportError, match="pip install deepinv"):
         importlib.import_module(adapters.__name__)

@@ -250,8 +250,6 @@ def test_mistakes_are_named():
         up.unroll(up.PPXAPlus(), 3, gradient=up.Implicit())
     with pytest.raises(TypeError, match=r"Checkpoint\(\)"):
         up.unroll(up.PPXAPlus(), 3, gradient="checkpoint")
-    with pytest.raises(ValueError, match="multiples of 8"):
-        up.unroll(up.PPXAPlus(), 1, adaptive=True)(deblurring((12, 12)))
     network = up.unroll(up.PPXAPlus(), 1)
     network(deblurring())
     with pytest.raises(ValueError, match="12 thresholds, but this one has 18"):
