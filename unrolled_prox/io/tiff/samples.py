@@ -15,14 +15,8 @@ _GREY = (PHOTOMETRIC.MINISWHITE, PHOTOMETRIC.MINISBLACK, PHOTOMETRIC.MASK, PHOTO
 _COLOUR = (PHOTOMETRIC.RGB, PHOTOMETRIC.YCBCR, PHOTOMETRIC.LOGLUV)
 _ALPHA = (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)
 # tifffile lacks these, or in the case of fax stops at the first faulty line and says nothing.
-_ONLY_LIBTIFF = (
-    COMPRESSION.OJPEG,
-    COMPRESSION.SGILOG,
-    COMPRESSION.SGILOG24,
-    COMPRESSION.CCITTRLE,
-    COMPRESSION.CCITTFAX3,
-    COMPRESSION.CCITTFAX4,
-)
+_FAX = (2, 3, 4)
+_ONLY_LIBTIFF = (COMPRESSION.OJPEG, COMPRESSION.SGILOG, COMPRESSION.SGILOG24, *_FAX)
 _XYZ_TO_RGB = [[3.2406, -1.5372, -0.4986], [-0.9689, 1.8758, 0.0415], [0.0557, -0.2040, 1.0570]]
 
 
@@ -72,13 +66,16 @@ def _by_libtiff(series: Any) -> np.ndarray:
 
     page, planes = series.keyframe, []
     is_video = page.photometric == PHOTOMETRIC.YCBCR
+    is_fax = page.compression in _FAX and page.photometric in _GREY
     raw = bytearray(np.fromfile(page.parent.filehandle.path, np.uint8))
     for each in series.pages:
         # Its conversion to RGB would mirror the picture, which is turned upright later.
         if tag := each.aspage().tags.get("Orientation"):
             struct.pack_into(f"{page.parent.byteorder}H", raw, tag.valueoffset, 1)
-        plane = imagecodecs.tiff_decode(raw, each.index, asrgb=is_video)
-        if is_video:
+        plane = imagecodecs.tiff_decode(raw, each.index, asrgb=is_video or is_fax)
+        if is_fax:
+            plane = (plane[..., 0] > 0) ^ (page.photometric == PHOTOMETRIC.MINISWHITE)
+        elif is_video:
             plane = plane[..., : page.samplesperpixel]
             plane = np.moveaxis(plane, -1, 0) if page.axes[0] == "S" else plane
         elif page.photometric == PHOTOMETRIC.LOGLUV:
