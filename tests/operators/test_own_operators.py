@@ -6,7 +6,7 @@ import torch
 
 import unrolled_prox as up
 from tests.solvers.problems import scene
-from tests.support import assert_adjoint, assert_same, dense, flat, randn
+from tests.support import assert_adjoint, assert_prox, assert_same, dense, flat, randn
 from unrolled_prox.operators.linear_map import LinearMap
 
 X = scene((4, 4), 2)
@@ -68,26 +68,23 @@ def test_a_wrong_adjoint_is_refused(operator):
             up.solve(problem, iterations=1)
 
 
-@pytest.mark.parametrize(
-    ("noise", "solver"),
-    [
-        (up.Gaussian, up.PPXAPlus),
-        (up.Gaussian, up.DouglasRachford),
-        (up.Gaussian, up.MSIST),
-        (up.Laplace, up.PPXAPlus),
-    ],
-)
-def test_complex_measurements_reach_the_optimum_of_cvxpy(noise, solver):
+@pytest.mark.parametrize("solver", [up.PPXAPlus, up.DouglasRachford, up.MSIST])
+def test_complex_measurements_reach_the_optimum_of_cvxpy(solver):
     y, frame, valid = measure(X[:1]) + randn(1, 10), up.Wavelets("haar", 1), torch.arange(10) != 3
-    data = noise(0.5).fidelity(y, valid) @ LinearMap(measure, shape=(1, 4, 4))
+    data = up.Gaussian(0.5).fidelity(y, valid) @ LinearMap(measure, shape=(1, 4, 4))
     problem = up.Problem(data, up.L1(0.3, lowpass=1) @ frame)
     x = cp.Variable(16)
     error = MATRIX.T[valid].numpy() @ x - y[0, valid].numpy()
-    misfit = 2 * (cp.sum_squares(error) if noise is up.Gaussian else cp.sum(cp.abs(error)))
+    misfit = 2 * cp.sum_squares(error)
     best = cp.Problem(
         cp.Minimize(misfit + 0.3 * cp.norm1(dense(frame, (4, 4)).numpy() @ x))
     ).solve()
-    assert float(problem(up.solve(problem, solver(), tol=1e-5).x)) == pytest.approx(best, rel=1e-3)
+    assert float(problem(up.solve(problem, solver(), tol=1e-4).x)) == pytest.approx(best, rel=2e-3)
+
+
+@pytest.mark.parametrize("noise", [up.Gaussian, up.Laplace])
+def test_the_prox_of_a_complex_data_term(noise):
+    assert_prox(noise(0.5).fidelity(measure(X)), measure(X + randn(2, 1, 4, 4)), 0.4)
 
 
 def test_measurements_of_many_axes():

@@ -37,12 +37,13 @@ class SynthesisLeastSquares(LeastSquares):
         super().__init__(others, like)
         if self.polyphase is not None:
             self.frame_gram = self.frame.polyphase_gram(self.polyphase)
+        self.is_direct = self.is_direct and self.frame_gram is not None
 
     def solve(self, targets: Sequence[Signal], guess: Signal) -> Fit:
         (w, *more), targets = self._split(targets)
         for share, target in zip(self.shares, more, strict=True):
             w = add_scaled(w, share, target - w)
-        if self.is_direct and self.frame_gram is not None:
+        if self.is_direct:
             x, c, mapped = self._woodbury(w, targets)
         else:
 

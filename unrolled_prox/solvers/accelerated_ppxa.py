@@ -1,11 +1,13 @@
 """The accelerated PPXA (Pustelnik, Chaux and Pesquet, "Parallel proximal algorithm for image
 restoration using hybrid regularization", Algorithm 3)."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from torch import Tensor
 
 from ..operators.bands import Bands, Signal, add_scaled, per_item
+from .base import spread_from
 from .ppxa import PPXA, PPXAPlan, mean_of_copies
 from .weighted import weighted_sum
 
@@ -46,6 +48,12 @@ class AcceleratedPPXA(PPXA):
             return super().init(plan, x)
         c = plan.frame(x / plan.nu)
         return AcceleratedPPXAState(x, c, plan.copies(x, c), c * 0.0)
+
+    def rescaled(self, state: Any, plan: PPXAPlan, factors: Sequence[Tensor]) -> Any:
+        if plan.frame is None:
+            return super().rescaled(state, plan, factors)
+        centres = plan.copies(state.x, state.coefficients)
+        return state._replace(v=list(map(spread_from, centres, factors, state.v)))
 
 
 def _average(values: list[Signal], u_perp: Bands, plan: PPXAPlan) -> Bands:

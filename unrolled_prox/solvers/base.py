@@ -10,8 +10,9 @@ from torch import Tensor
 from .._checks import require, require_positive
 from .._settings import Settings
 from ..functions.base import Function, Term
-from ..operators.bands import Bands, Signal, per_item, safe_divide
+from ..operators.bands import Bands, Signal, add_scaled, bandwise, per_item, safe_divide
 from ..operators.grid import Grid
+from .optimality import Pull
 from .problem import Form, Problem
 
 Proxes = Callable[[Sequence[Function], Sequence[Signal], Sequence[Signal]], list[Signal]]
@@ -27,6 +28,11 @@ class State(Protocol):
     @property
     def coefficients(self) -> Bands | None:
         """The current coefficients, in synthesis form."""
+
+
+def unknown_of(state: State) -> Signal:
+    """Return the coefficients if the state has them, and else x."""
+    return state.x if state.coefficients is None else state.coefficients
 
 
 def exact_proxes(
@@ -75,10 +81,13 @@ class Solver(Settings):
 
     Attributes:
         form: The form in which `restore` states its problem for this solver.
+        least_factor: If not None, a solve to a tolerance balances the steps, and shortens none by
+            more than this. That takes `rescaled`, and `pulls` that begin with one for each step.
     """
 
     form: Form = "analysis"
     relaxation_limit = 2.0
+    least_factor: float | None = None
     step: Tensor
     relaxation: Tensor
 
@@ -112,6 +121,37 @@ class Solver(Settings):
     def forward(self, state: Any, plan: Any) -> Any:
         """Return the next `State`."""
         raise NotImplementedError
+
+    def pulls(self, state: Any, plan: Any) -> list[Pull] | None:
+        """Return a subgradient of each term near the state, by which `solve` judges it.
+
+        With None, it goes by the change of the state alone.
+        """
+        return None
+
+    def rescaled(self, state: Any, plan: Any, factors: Sequence[Tensor]) -> Any:
+        """Return the same estimate and subgradients as a state for the steps times `factors`."""
+        raise NotImplementedError
+
+
+def proxes_taken(solver: Solver, state: State, plan: Plan) -> list[tuple[Any, ...]]:
+    """Return the function, prox, subgradient and step of each prox in the solver's next step."""
+    taken: list[tuple[Any, ...]] = []
+
+    def proxes(functions: Any, points: Any, steps: Any) -> list[Signal]:
+        results = plan.proxes(functions, points, steps)
+        for function, point, step, p in zip(functions, points, steps, results, strict=True):
+            step = per_item(step, point)
+            taken.append((function, p, bandwise(torch.div, point - p, step), step))
+        return results
+
+    solver(state, replace(plan, proxes=proxes, is_last=True))
+    return taken
+
+
+def spread_from(centre: Signal, factor: Tensor, point: Signal) -> Signal:
+    """Return centre + factor·(point − centre), for one factor per item."""
+    return add_scaled(centre, factor, point - centre)
 
 
 def as_number(value: float | Sequence[float] | Tensor) -> Tensor:

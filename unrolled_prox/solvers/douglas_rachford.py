@@ -11,10 +11,11 @@ from ..functions.base import Function, Term
 from ..functions.box import Box
 from ..functions.fidelity import Fidelity
 from ..functions.gaussian import GaussianFidelity
-from ..operators.bands import Bands, Signal, add_scaled, reflect
+from ..operators.bands import Bands, Signal, add_scaled, per_item, reflect
 from ..operators.base import Identity, Operator
 from ..operators.grid import Grid
-from .base import Plan, Proxes, Solver, bind, curvatures
+from .base import Plan, Proxes, Solver, bind, curvatures, spread_from, unknown_of
+from .optimality import Pull, pulled_back
 from .problem import Problem
 from .squares import Squares
 from .term_prox import ComposedProx, GaussianDataProx, TightDataProx
@@ -32,6 +33,8 @@ class DouglasRachfordState(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class DouglasRachfordPlan(Plan):
+    data: Term
+    frame: Operator | None
     penalty_prox: ComposedProx
     data_prox: TightDataProx | GaussianDataProx
 
@@ -56,6 +59,7 @@ class DouglasRachford(Solver):
     """
 
     form = "synthesis"
+    least_factor = 1e-6
 
     def __init__(self, step: float | Tensor = 1.0, relaxation: float | Tensor = 1.6) -> None:
         super().__init__(step, relaxation)
@@ -63,7 +67,7 @@ class DouglasRachford(Solver):
     def forward(
         self, state: DouglasRachfordState, plan: DouglasRachfordPlan
     ) -> DouglasRachfordState:
-        half = state.x if state.coefficients is None else state.coefficients
+        half = unknown_of(state)
         (gamma,) = plan.steps
         p = plan.penalty_prox(reflect(state.t, half), gamma, plan.proxes)
         t = add_scaled(state.t, plan.relaxation, p - half)
@@ -90,6 +94,8 @@ class DouglasRachford(Solver):
             terms=terms,
             steps=[gamma],
             relaxation=self.setting("relaxation", guess),
+            data=data,
+            frame=frame,
             penalty_prox=penalty_prox,
             data_prox=_data_prox(data, boxes, frame, gamma, guess),
         )
@@ -97,6 +103,31 @@ class DouglasRachford(Solver):
     def init(self, plan: DouglasRachfordPlan, x: Tensor) -> DouglasRachfordState:
         t = plan.problem.frame.dual(x) if plan.problem.form == "synthesis" else x
         return DouglasRachfordState(*plan.data_prox(t, t), t)
+
+    def pulls(self, state: DouglasRachfordState, plan: DouglasRachfordPlan) -> list[Pull]:
+        half, (gamma,) = unknown_of(state), plan.steps
+        reflected, step = reflect(state.t, half), per_item(gamma, half)
+        p, penalty = plan.penalty_prox(reflected, gamma), plan.penalty_prox.term
+        force, prox = (state.t - half) / step, plan.data_prox
+        if isinstance(prox, GaussianDataProx) and not prox.is_exact:
+            force = pulled_back(prox.squares.operator, plan.frame, prox.squares.slope(state.x))
+        fit = plan.data.operator(state.x)
+        return [
+            Pull(
+                penalty.function,
+                half,
+                p,
+                (reflected - p) / step,
+                step=step,
+                onward=penalty.operator,
+            ),
+            Pull(plan.data.function, half, half, force, onward=lambda _: fit),
+        ]
+
+    def rescaled(
+        self, state: DouglasRachfordState, plan: DouglasRachfordPlan, factors: Sequence[Tensor]
+    ) -> DouglasRachfordState:
+        return state._replace(t=spread_from(unknown_of(state), factors[0], state.t))
 
 
 def _roles(terms: list[Term], on_coefficients: list[bool]) -> tuple[Term, Term, list[Function]]:

@@ -1,8 +1,9 @@
 """The one loop that runs every algorithm."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, TypeGuard, TypeVar, cast
 
 import torch
 from torch import Tensor
@@ -19,7 +20,9 @@ from ..operators.bands import (
     with_tensors,
 )
 from ..operators.grid import Grid
-from .base import Plan, Solver, State
+from .balance import step_factors
+from .base import Plan, Solver, State, unknown_of
+from .optimality import Pull, suboptimality
 from .ppxa_plus import PPXAPlus
 from .problem import Problem
 
@@ -27,6 +30,9 @@ DEFAULT_TOLERANCE = 1e-4
 MOST_ITERATIONS = 10_000
 # Testing the residual waits for the device, so it is done between iterations, and not every time.
 CHECK_EVERY = 5
+# From one balancing of the steps to the next, the count of iterations grows by this factor.
+_BALANCE_GROWTH = 1.2
+_MOST_FACTOR = 1e15
 
 Carried = TypeVar("Carried")
 
@@ -38,18 +44,32 @@ class Solution:
     Attributes:
         x: The estimate, `(batch, channel, *spatial)`, within the problem's range constraints.
         iterations: How many each item took, `(batch,)`.
-        residual: The relative change of each item's state in its last iteration, `(batch,)`.
-        converged: Whether that is within the tolerance, `(batch,)`.
         history: If asked for, the objective after each iteration, `(iterations, batch)`.
         state: The solver's last state, from which `start=solution` goes on.
     """
 
     x: Tensor
     iterations: Tensor
-    residual: Tensor
-    converged: Tensor
     history: Tensor | None
     state: State
+    _tol: float = field(repr=False)
+    _factors: Sequence[Tensor] | None = field(repr=False)  # what balancing did to the steps
+    _residual: Tensor | Callable[[], Tensor] = field(repr=False)
+
+    @property
+    def residual(self) -> Tensor:
+        """The least `tol` that each item meets, `(batch,)`.
+
+        After a count of iterations it is measured when first read, for about two more.
+        """
+        if not isinstance(self._residual, Tensor):
+            object.__setattr__(self, "_residual", self._residual())
+        return cast(Tensor, self._residual)
+
+    @property
+    def converged(self) -> Tensor:
+        """Whether each item meets the tolerance, `(batch,)`."""
+        return self.residual <= self._tol
 
     @property
     def coefficients(self) -> Bands | None:
@@ -92,10 +112,11 @@ def solve(
     Args:
         problem: What to minimise.
         solver: The algorithm; `PPXAPlus()` by default.
-        tol: Stop an item once an iteration changes its state by less than this fraction. The
-            default is 1e-4, unless `iterations` is given.
-        iterations: Alone, the exact count, and the loop never waits for the device. With `tol`,
-            the most to take, which is otherwise 10,000.
+        tol: Stop an item once an iteration changes its state by less than this fraction, and the
+            optimality conditions put its objective within about ten times that of the least. The
+            solver balances its steps on the way. The default is 1e-4, unless `iterations` is given.
+        iterations: Alone, the exact count at fixed steps, and the loop never waits for the
+            device. With `tol`, the most to take, which is otherwise 10,000.
         start: An estimate of x, or an earlier solution by the same solver to go on from.
         callback: Called as `callback(iteration, x)` after each iteration, counting from 1.
         history: Whether to record the objective after each iteration.
@@ -109,38 +130,38 @@ def solve(
         require_positive("tol", tol)
     solver = PPXAPlus() if solver is None else solver
     gradient = as_gradient(gradient)
-    plan, first = begin(problem, solver, start)
-    last_iteration = iterations or MOST_ITERATIONS
-    progress = _Progress.at(first)
+    run = _Run(solver, *begin(problem, solver, start), start)
     objectives = []
 
-    def step(state: State) -> State:
-        return solver(state, plan)
-
     def loop() -> State:
-        nonlocal progress
-        state = first
-        for iteration in range(1, last_iteration + 1):
-            previous, state = state, gradient.step(step, state)
+        for iteration in range(1, (iterations or MOST_ITERATIONS) + 1):
+            is_last = iteration == (iterations or MOST_ITERATIONS)
+            is_checked = tol is not None and (is_last or _is_checked(iteration))
+            previous = run.state if is_checked else None
+            run.state = gradient.step(functools.partial(solver, plan=run.plan), run.state)
             if history:
-                shown = progress.held(state)
+                shown = run.held()
                 objectives.append(problem(problem.project(shown.x), shown.coefficients).detach())
             if callback is not None:
-                callback(iteration, progress.held(state).x)
-            if iteration == last_iteration or (tol and iteration % CHECK_EVERY == 0):
-                progress = progress.checked(previous, state, iteration, tol or DEFAULT_TOLERANCE)
-                if tol and has_values(state.x) and progress.stopped.all():
+                callback(iteration, run.held().x)
+            if tol is not None and previous is not None:
+                if run.check(previous, iteration, tol, is_last):
                     break
-        return progress.state
+                run.balance(iteration)
+        return run.held()
 
-    state = gradient.run(loop, step)
+    # The loop may run without gradients, so this step makes its own plan.
+    state = gradient.run(loop, lambda state: solver(state, _with_factors(run.given, run.factors)))
     return Solution(
         x=finish(problem, state),
-        iterations=progress.iterations,
-        residual=progress.residual,
-        converged=progress.residual <= (tol or DEFAULT_TOLERANCE),
+        iterations=run.iterations if tol else run.iterations + cast(int, iterations),
         history=torch.stack(objectives) if history else None,
         state=state,
+        _tol=tol or DEFAULT_TOLERANCE,
+        _factors=run.factors,
+        _residual=run.residual
+        if tol
+        else functools.partial(_residual, solver, problem, state, run.factors),
     )
 
 
@@ -169,7 +190,7 @@ def begin(problem: Problem, solver: Solver, start: Tensor | Solution | None) -> 
     require_per_item("relaxation", solver.relaxation, guess.shape[0])
     plan = solver.prepare(problem, guess)
     state = solver.init(plan, solver.default_start(plan, guess) if x is None else x)
-    if isinstance(start, Solution) and _layout(start.state) == _layout(state):
+    if _resumes(start, state):
         state = solver.resume(plan, start.state)
     return plan, state
 
@@ -183,32 +204,95 @@ def finish(problem: Problem, state: State) -> Tensor:
     return problem.project(state.x)
 
 
-class _Progress(NamedTuple):
-    """What the last check found for each item. An item that has stopped keeps its findings."""
+class _Run:
+    """A solve under way: its plan and state, and what the checks have found for each item."""
 
-    state: Any
-    iterations: Tensor
-    residual: Tensor
-    stopped: Tensor
-    is_first: bool
+    def __init__(self, solver: Solver, plan: Plan, state: State, start: object) -> None:
+        self.solver, self.given, self.state = solver, plan, state
+        self.residual = state.x.new_zeros(state.x.shape[0])
+        self.iterations, self.stopped = self.residual.long(), self.residual.bool()
+        self.kept: State | None = None  # holds the stopped items as they were when they stopped
+        self.factors = start._factors if _resumes(start, state) else None
+        self.plan = _with_factors(plan, self.factors)
+        self.last_pulls: list[Pull] | None = None
+        self.next_balance = 0.0
 
-    @classmethod
-    def at(cls, state: State) -> "_Progress":
-        zeros = state.x.new_zeros(state.x.shape[0])
-        return cls(state, zeros.long(), zeros, zeros.bool(), is_first=True)
-
-    def held(self, state: State) -> State:
-        """Return `state`, with the stopped items as they were when they stopped."""
-        if self.is_first or state.x.shape[0] == 1:
-            return state
-        pairs = zip(tensors_in(self.state), tensors_in(state), strict=True)
+    def held(self) -> State:
+        """Return the state, with the stopped items as they were when they stopped."""
+        if self.kept is None:
+            return self.state
+        pairs = zip(tensors_in(self.kept), tensors_in(self.state), strict=True)
         held = [torch.where(per_item(self.stopped, new), old, new) for old, new in pairs]
-        return with_tensors(state, held)
+        return with_tensors(self.state, held)
 
-    def checked(self, previous: State, state: State, iteration: int, tol: float) -> "_Progress":
-        residual = torch.where(self.stopped, self.residual, relative_change(previous, state))
-        iterations = torch.where(self.stopped, self.iterations, iteration)
-        return _Progress(self.held(state), iterations, residual, residual <= tol, is_first=False)
+    def check(self, previous: State, iteration: int, tol: float, is_last: bool) -> bool:
+        """Stop the items that meet the tolerance, and say whether nothing is left to do."""
+        residual, can_branch = relative_change(previous, self.state), has_values(self.state.x)
+        if is_last or not can_branch or ((residual <= tol) & ~self.stopped).any():
+            residual = _with_suboptimality(residual, self.solver, self.state, self.plan)
+        self.residual = torch.where(self.stopped, self.residual, residual)
+        self.iterations = torch.where(self.stopped, self.iterations, iteration)
+        self.kept = self.held() if self.state.x.shape[0] > 1 or not can_branch else None
+        self.stopped = self.residual <= tol
+        return is_last or (can_branch and bool(self.stopped.all()))
+
+    def balance(self, iteration: int) -> None:
+        """Adapt the steps, ever more rarely so that the solver still converges."""
+        least = self.solver.least_factor
+        if least is None or iteration < self.next_balance:
+            return
+        self.next_balance = _BALANCE_GROWTH * iteration
+        before, self.last_pulls = self.last_pulls, _pulls(self.solver, self.state, self.plan)
+        if before is None or self.last_pulls is None:
+            return
+        with torch.no_grad():
+            factors = step_factors(before, self.last_pulls, len(self.plan.steps))
+        so_far = self.factors or [torch.ones_like(factor) for factor in factors]
+        factors = [
+            torch.where(self.stopped, 1, (f * total).clamp(least, _MOST_FACTOR) / total)
+            for f, total in zip(factors, so_far, strict=True)
+        ]
+        self.state = self.solver.rescaled(self.state, self.plan, factors)
+        self.factors = [f * total for f, total in zip(factors, so_far, strict=True)]
+        self.plan = _with_factors(self.given, self.factors)
+
+
+def _is_checked(iteration: int) -> bool:
+    """Say whether to test the tolerance: less often as the count grows, at a cost of 3% more."""
+    return iteration % (CHECK_EVERY * (1 + iteration // 200)) == 0
+
+
+def _with_factors(plan: Plan, factors: Sequence[Tensor] | None) -> Plan:
+    if factors is None:
+        return plan
+    steps = [step * factor for step, factor in zip(plan.steps, factors, strict=True)]
+    return plan.retuned(steps, plan.relaxation, plan.proxes)
+
+
+def _resumes(start: object, state: State) -> TypeGuard[Solution]:
+    return isinstance(start, Solution) and _layout(start.state) == _layout(state)
+
+
+@torch.no_grad()
+def _pulls(solver: Solver, state: State, plan: Plan) -> list[Pull] | None:
+    has_objective = all(term.function.has_value for term in plan.terms)
+    return solver.pulls(state, plan) if has_objective else None
+
+
+@torch.no_grad()
+def _with_suboptimality(change: Tensor, solver: Solver, state: State, plan: Plan) -> Tensor:
+    pulls = _pulls(solver, state, plan)
+    return change if pulls is None else change.maximum(suboptimality(pulls, unknown_of(state)))
+
+
+@torch.no_grad()
+def _residual(
+    solver: Solver, problem: Problem, state: State, factors: Sequence[Tensor] | None
+) -> Tensor:
+    """Return the least tolerance that a state meets. A `Solution` does not keep its plan."""
+    guess = problem.guess()
+    plan = _with_factors(solver.prepare(problem, state.x if guess is None else guess), factors)
+    return _with_suboptimality(relative_change(state, solver(state, plan)), solver, state, plan)
 
 
 def relative_change(before: Any, after: Any) -> Tensor:

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from ..operators.bands import Bands, Signal, add_scaled
+from ..operators.bands import Bands, Signal, add_scaled, per_item
 from ..operators.base import Operator
 from ..operators.norm import squared_norm
-from .base import Plan, bind
+from .base import Plan, bind, unknown_of
 from .problem import Problem
 from .weighted import WeightedSolver, weighted_sum
 
@@ -86,7 +86,7 @@ class MSFBF(WeightedSolver):
         super().__init__(step, relaxation, eta)
 
     def forward(self, state: MSFBFState, plan: MSFBFPlan) -> MSFBFState:
-        unknown = state.x if state.coefficients is None else state.coefficients
+        unknown = unknown_of(state)
         y = [v_i + k_i for v_i, k_i in zip(state.v, plan.spread(unknown, state.x), strict=True)]
         proxes = plan.proxes([term.function for term in plan.terms], y, plan.steps)
         p = [y_i - prox for y_i, prox in zip(y, proxes, strict=True)]
@@ -120,3 +120,6 @@ class MSFBF(WeightedSolver):
     def init(self, plan: MSFBFPlan, x: Tensor) -> MSFBFState:
         c = None if plan.frame is None else plan.problem.frame.dual(x)
         return MSFBFState(x, c, [k_i * 0.0 for k_i in plan.spread(x if c is None else c, x)])
+
+    def rescaled(self, state: MSFBFState, plan: MSFBFPlan, factors: Sequence[Tensor]) -> MSFBFState:
+        return state._replace(v=[v * per_item(f, v) for v, f in zip(state.v, factors, strict=True)])

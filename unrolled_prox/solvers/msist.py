@@ -31,8 +31,9 @@ from ..operators.bands import (
 from ..operators.base import Identity, Operator
 from ..operators.grid import Grid
 from ..operators.least_squares import LeastSquares
-from .base import Plan, Solver, bind
+from .base import Plan, Solver, bind, proxes_taken
 from .crossband_bounds import corrected_alpha, sista_alpha
+from .optimality import Pull
 from .problem import Problem
 from .squares import Squares
 from .subband_bounds import floored, inband_alpha, uniform_alpha
@@ -174,6 +175,18 @@ class MSIST(Solver):
     def resume(self, plan: MSISTPlan, state: MSISTState) -> MSISTState:
         smoothing = torch.where(state.smoothing > 0, state.smoothing, plan.smoothing)
         return _state_at(state.coefficients, plan, state.excess, smoothing)
+
+    def pulls(self, state: MSISTState, plan: MSISTPlan) -> list[Pull] | None:
+        if self.range_space:  # Its limit is not the minimiser.
+            return None
+        ((penalty, p, force, _),) = proxes_taken(self, state, plan)
+        w = state.coefficients
+        slope = -state.descent / per_item(plan.data.variance, w)
+        (data,) = (term for term in plan.terms if isinstance(term.function, GaussianFidelity))
+        fit = data.operator(state.x)
+        if isinstance(penalty, Parabola):
+            penalty, p, force = penalty.penalty, w, force * penalty.stiffness(w, state.smoothing)
+        return [Pull(penalty, w, p, force), Pull(data.function, w, w, slope, onward=lambda _: fit)]
 
     def _alpha(self, blur: Operator, frame: Operator, like: Tensor) -> Bands:
         if isinstance(self.alpha, Bands):

@@ -10,11 +10,11 @@ from torch import Tensor
 
 from .._checks import require, require_count
 from ..functions.dual_prox import DualProx
-from ..operators.bands import Bands, Signal, add_scaled, reflect
+from ..operators.bands import Bands, Signal, add_scaled, per_item, reflect
 from ..operators.base import Identity, Operator
 from ..operators.grid import Grid
 from ..operators.norm import squared_norm
-from .base import Plan, bind
+from .base import Plan, bind, spread_from, unknown_of
 from .problem import Problem
 from .weighted import WeightedSolver, weighted_sum
 
@@ -104,6 +104,15 @@ class NestedPPXA(WeightedSolver):
         unknown = plan.problem.frame.dual(x) if self.form == "synthesis" else x
         duals = [0 * term.operator(x) for term in plan.terms]
         return self._state(plan, unknown, [unknown] * len(duals), duals)
+
+    def rescaled(
+        self, state: NestedState, plan: NestedPlan, factors: Sequence[Tensor]
+    ) -> NestedState:
+        unknown = unknown_of(state)
+        return state._replace(
+            u=[spread_from(unknown, f, u) for u, f in zip(state.u, factors, strict=True)],
+            duals=[d * per_item(f, d) for d, f in zip(state.duals, factors, strict=True)],
+        )
 
     def _proxes(self, state: NestedState, plan: NestedPlan) -> tuple[list[Signal], list[Signal]]:
         """Return each term's prox at its uᵢ, and its new dual."""

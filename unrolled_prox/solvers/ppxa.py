@@ -16,7 +16,7 @@ from ..operators.base import Operator
 from ..operators.gradient_filters import GradientFilters
 from ..operators.grid import Grid
 from ..operators.groups import Groups, OneGroup, split
-from .base import Plan, bind
+from .base import Plan, bind, spread_from, unknown_of
 from .problem import Problem
 from .weighted import WeightedSolver, weighted_sum
 
@@ -158,6 +158,10 @@ class PPXA(WeightedSolver):
             return PPXAState(x, None, plan.copies(x, None))
         c = plan.frame(x / plan.nu)
         return PPXAState(x, c, plan.copies(c, c))
+
+    def rescaled(self, state: Any, plan: PPXAPlan, factors: Sequence[Tensor]) -> Any:
+        centres = plan.copies(unknown_of(state), state.coefficients)
+        return state._replace(u=list(map(spread_from, centres, factors, state.u)))
 
     def _split(self, term: Term, grid: Grid) -> Groups:
         groups = split(term.operator, grid)

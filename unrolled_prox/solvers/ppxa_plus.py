@@ -10,7 +10,7 @@ from torch import Tensor
 from ..operators.bands import Bands, Signal, add_difference, reflect
 from ..operators.least_squares import LeastSquares
 from ..operators.synthesis_least_squares import SynthesisLeastSquares
-from .base import Plan, Proxes, bind
+from .base import Plan, Proxes, bind, spread_from
 from .problem import Problem
 from .weighted import WeightedSolver
 
@@ -42,6 +42,8 @@ class PPXAPlus(WeightedSolver):
         relaxation: λ, between 0 and 2.
         eta: One ηᵢ per term. By default each is that term's curvature.
     """
+
+    least_factor = 1e-6
 
     def __init__(
         self,
@@ -85,3 +87,9 @@ class PPXAPlus(WeightedSolver):
         c = problem.frame.dual(x) if problem.form == "synthesis" else None
         pairs = zip(plan.terms, problem.on_coefficients, strict=True)
         return PPXAPlusState(x, c, [c if on_c else term.operator(x) for term, on_c in pairs])
+
+    def rescaled(
+        self, state: PPXAPlusState, plan: PPXAPlusPlan, factors: Sequence[Tensor]
+    ) -> PPXAPlusState:
+        p = plan.proxes([term.function for term in plan.terms], state.t, plan.steps)
+        return state._replace(t=list(map(spread_from, p, factors, state.t)))

@@ -12,6 +12,7 @@ from ..functions.poisson import PoissonFidelity
 from ..operators.bands import item_sum, per_item, safe_divide
 from ..operators.base import Identity, Operator
 from .base import Plan, Solver, bind
+from .optimality import Pull
 from .problem import Problem
 
 # In units of the dtype's precision: what an FFT leaves where the exact result is zero.
@@ -29,6 +30,12 @@ class RichardsonLucyPlan(Plan):
     blur: Operator
     box: Box
     sensitivity: Tensor  # H* of the mask: how much of each pixel's light is recorded, or else 0
+
+    def ratio(self, blurred: Tensor) -> Tensor:
+        """Return the observation over its expected value."""
+        expected = blurred + per_item(self.data.background, blurred)
+        # A floor, and not a cut, so that a source near the rounding error of a bright one lives on.
+        return safe_divide(self.data.observed, expected.maximum(_rounding(expected)))
 
 
 class RichardsonLucy(Solver):
@@ -48,10 +55,7 @@ class RichardsonLucy(Solver):
 
     def forward(self, state: RichardsonLucyState, plan: RichardsonLucyPlan) -> RichardsonLucyState:
         x = state.x
-        expected = plan.blur(x) + per_item(plan.data.background, x)
-        # A floor, and not a cut, so that a source near the rounding error of a bright one lives on.
-        expected = expected.maximum(_rounding(expected))
-        back = plan.blur.adjoint(safe_divide(plan.data.observed, expected))
+        back = plan.blur.adjoint(plan.ratio(plan.blur(x)))
         factor = torch.where(plan.sensitivity > 0, safe_divide(back, plan.sensitivity), 1)
         factor = factor.clamp_min(torch.finfo(x.dtype).eps) ** per_item(plan.relaxation, x)
         # The surrogate that this step minimises is separable, so clipping minimises it in the box.
@@ -95,6 +99,19 @@ class RichardsonLucy(Solver):
     def init(self, plan: RichardsonLucyPlan, x: Tensor) -> RichardsonLucyState:
         require(x >= 0, "RichardsonLucy needs a start without negative values; clip it above 0")
         return RichardsonLucyState(x)
+
+    def pulls(self, state: RichardsonLucyState, plan: RichardsonLucyPlan) -> list[Pull]:
+        x, data, blurred = state.x, plan.data, plan.blur(state.x)
+        slope = (1 - plan.ratio(blurred)) / per_item(data.gain, blurred)
+        slope = slope if data.mask is None else slope * data.mask
+        # The constraint's subgradient is that of a step of projected gradient descent.
+        step = per_item(safe_divide(1.0, data.curvature(blurred)), x)
+        moved = x - step * plan.blur.adjoint(slope)
+        p = plan.box.prox(moved.clamp_min(0), 1.0)
+        return [
+            Pull(data, blurred, blurred, slope, plan.blur.adjoint),
+            Pull(plan.box, x, p, safe_divide(moved - p, step)),
+        ]
 
 
 def _rounding(array: Tensor) -> Tensor:

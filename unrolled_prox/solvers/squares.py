@@ -31,3 +31,7 @@ class Squares(NamedTuple):
         else:
             return cls(operator, observed, least)
         return cls(Weighting(weights) @ operator, weights * observed, least)
+
+    def slope(self, x: Tensor) -> Tensor:
+        """Return the derivative of f with respect to operator(x)."""
+        return (self.operator(x) - self.target) / per_item(self.variance, self.target)

@@ -73,6 +73,11 @@ class GaussianDataProx:
             return cls(squares, LeastSquares([Identity(), squares.operator], like))
         return cls(squares, SynthesisLeastSquares([frame, squares.operator], like, [True, False]))
 
+    @property
+    def is_exact(self) -> bool:
+        """Whether the solve is direct, and not a few conjugate gradients."""
+        return self.least_squares.is_direct
+
     def at(self, step: Tensor) -> Self:
         """Return the prox for another step."""
         weights = [1 / step, 1 / self.squares.variance]
