@@ -2,7 +2,8 @@ import pytest
 import torch
 from scipy import ndimage
 
-from unrolled_prox.training import kernels, scenes
+from unrolled_prox.psf import random_shapes as kernels
+from unrolled_prox.training import scenes
 from unrolled_prox.training.seeding import generator
 
 

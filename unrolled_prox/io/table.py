@@ -9,6 +9,8 @@ import numpy as np
 
 from .._text import read_text
 from .checks import BadFile
+from .image import Image
+from .point_list import on_grid
 
 SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
 
@@ -18,8 +20,8 @@ _NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|nan|inf(init
 Row = tuple[int, list[str]]  # A line's number, and its cells.
 
 
-def read_table(path: Path) -> np.ndarray:
-    """Return the 2-D table, without its titles, comments, and row and column labels.
+def read_table(path: Path) -> Image:
+    """Return the table without its titles, comments and labels, or a list of points on its grid.
 
     Cells are separated by semicolons, tabs, commas, bars or spaces. The decimal mark is a point,
     or a comma where that cannot be taken for a separator.
@@ -27,16 +29,19 @@ def read_table(path: Path) -> np.ndarray:
     text = read_text(path, max_bytes=_MAX_BYTES, strict=False)
     text = unicodedata.normalize("NFKC", text).replace("\u2212", "-").replace("\u200b", "")
     try:
-        return _numbers(*_rows(text))
+        heading, rows, separator = _rows(text)
+        numbers = _numbers(rows, separator)
+        return on_grid(heading, numbers) or Image(numbers, "YX")
     except (BadFile, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def _rows(text: str) -> tuple[list[Row], str]:
-    """Return the rows of numbers, and the separator of their cells."""
+def _rows(text: str) -> tuple[list[str], list[Row], str]:
+    """Return the columns' names, the rows of numbers, and the separator of their cells."""
     # A spreadsheet's error values, such as #N/A, are faults to report and not comments.
     comment = re.compile(r"(^|\s)(#(?![A-Z/0]+[!?]|N/A)|//).*|^\s*%.*")
-    lines = [(n, comment.sub("", line)) for n, line in enumerate(text.split("\n"), start=1)]
+    whole = text.split("\n")
+    lines = [(n, comment.sub("", line)) for n, line in enumerate(whole, start=1)]
     lines = [(n, line) for n, line in lines if line.strip(' \t,;|"')]
     if not lines:
         raise BadFile("is empty")
@@ -65,7 +70,10 @@ def _rows(text: str) -> tuple[list[Row], str]:
     corner = heading and (heading[0] == "" or len(heading) == width - 1)
     if not any(labels) or (_counts(labels) and width > 1 and (corner or fractions)):
         rows = [(n, cells[1:]) for n, cells in rows]
-    return rows, separator
+    if not heading:  # NumPy and gnuplot name the columns in a comment.
+        above = [line.lstrip("#%/ ") for line in whole[: rows[0][0] - 1] if line.strip("#%/ ")]
+        heading = _cells(above[-1], separator) if above else []
+    return heading, rows, separator
 
 
 def _separator(lines: list[str]) -> str:

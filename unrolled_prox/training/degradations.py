@@ -12,7 +12,7 @@ from ..io.psf import read_psf
 from ..methods.borders import Boundary
 from ..noise.laws import Gaussian, Laplace, Noise, Poisson
 from ..operators.convolution import Convolution
-from . import kernels
+from ..psf.random_shapes import MIXTURE, random_kernel
 from .seeding import generator
 
 NOISES = {"gaussian": Gaussian, "poisson": Poisson, "laplace": Laplace}
@@ -50,8 +50,8 @@ class Degradation:
         low, high = self.levels
         if not 0 < low <= high < math.inf:
             raise ValueError(f"level must be above 0, and a range rising, not {self.level}")
-        for family in self.families or kernels.MIXTURE:  # A draw checks the sizes and the name.
-            kernels.random_kernel(generator(0), self.kernel_size, family)
+        for family in self.families or MIXTURE:  # A draw checks the sizes and the name.
+            random_kernel(generator(0), self.kernel_size, family)
 
     @property
     def levels(self) -> tuple[float, float]:
@@ -83,8 +83,8 @@ class Degrader:
         """Return a batch of one from a dataset's item, which may hold its own observation."""
         settings, psf = self.settings, self.psf
         if psf is None:
-            odds = dict.fromkeys(settings.families, 1) or kernels.MIXTURE
-            psf = kernels.random_kernel(rng, settings.kernel_size, odds)
+            odds = dict.fromkeys(settings.families, 1) or MIXTURE
+            psf = random_kernel(rng, settings.kernel_size, odds)
         low, high = settings.levels
         level = low * (high / low) ** rng.random()
         if len(item) == 2:

@@ -8,8 +8,10 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 import torch
-from scipy import ndimage, special
+from scipy import ndimage
 from torch import Tensor
+
+from .shapes import airy_pattern
 
 Rng = np.random.Generator
 
@@ -54,10 +56,9 @@ def moffat(rng: Rng, size: int) -> np.ndarray:
 
 
 def airy(rng: Rng, size: int) -> np.ndarray:
-    """Diffraction by a round aperture, (2 J₁(r) / r)², with up to three rings."""
+    """Diffraction by a round aperture, with up to three rings."""
     first_zero = max(size / 2 * rng.uniform(0.25, 0.7), 1.3)
-    r = np.maximum(_radius(rng, size) * 3.8317 / first_zero, 1e-6)
-    return (2 * special.j1(r) / r) ** 2
+    return airy_pattern(np.maximum(_radius(rng, size) * 3.8317 / first_zero, 1e-6))
 
 
 def disk(rng: Rng, size: int) -> np.ndarray:

@@ -1,12 +1,10 @@
-"""PSFs from a short text such as `gaussian:1.5`. Lengths are in pixels."""
+"""Simple shapes, from a short text such as `gaussian:1.5`. Lengths are in pixels."""
 
 import math
 from collections.abc import Callable
 from functools import reduce
 
 import numpy as np
-
-from .._text import suggestion
 
 USAGE = {
     "gaussian": "gaussian:SIGMA, or one SIGMA per axis as in gaussian:3,1.5,1.5",
@@ -19,16 +17,13 @@ USAGE = {
 _MAX_SAMPLES = 1 << 24
 
 
-def psf_from_spec(spec: str, ndim: int = 2) -> np.ndarray:
+def shape_from_spec(name: str, text: str, ndim: int) -> np.ndarray:
     """Return a PSF of sum 1, centred on index n // 2.
 
-    A Gaussian or box with a single number has `ndim` axes. The other shapes have two.
+    `name` is in `USAGE`, and `text` is what follows its colon. A Gaussian or box with a single
+    number has `ndim` axes. The other shapes have two.
     """
-    name, _, text = spec.partition(":")
-    name = name.strip().lower()
-    if name not in USAGE:
-        raise ValueError(f"unknown PSF shape {name!r}; {suggestion(name, USAGE)}")
-    misuse = ValueError(f"the PSF {spec!r} should read {USAGE[name]}, with sizes above 0")
+    misuse = ValueError(f"the PSF '{name}:{text}' should read {USAGE[name]}, with sizes above 0")
     try:
         numbers = [float(part) for part in text.replace("x", ",").split(",")]
     except ValueError:
@@ -114,10 +109,16 @@ def _moffat(fwhm: float, beta: float = 2.5) -> np.ndarray:
 
 
 def _airy(radius: float) -> np.ndarray:
-    """(2 J₁(v) / v)², with its first zero at `radius`, out to 8 times that."""
-    from scipy.special import j1, jn_zeros
+    """The Airy pattern with its first zero at `radius`, out to 8 times that."""
+    from scipy.special import jn_zeros
 
-    v = np.maximum(_radii(8 * radius) * jn_zeros(1, 1)[0] / radius, 1e-12)
+    return airy_pattern(np.maximum(_radii(8 * radius) * jn_zeros(1, 1)[0] / radius, 1e-12))
+
+
+def airy_pattern(v: np.ndarray) -> np.ndarray:
+    """(2 J₁(v) / v)², for v above 0."""
+    from scipy.special import j1
+
     return (2 * j1(v) / v) ** 2
 
 
