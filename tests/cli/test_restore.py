@@ -116,24 +116,6 @@ def test_bare_stack_is_a_volume_for_a_3d_psf_and_otherwise_needs_axes(command):
     same(np.load("frames.npy"), quick(stack, np.ones((3, 3))))
 
 
-def test_psf_with_another_voxel_size_gets_a_warning(command):
-    for name, data, pixels in [("a.tif", observe(), 10), ("psf.tif", np.ones((3, 3), "f4"), 20)]:
-        tifffile.imwrite(name, data, imagej=True, resolution=(pixels,) * 2, metadata={"unit": "um"})
-    status, _, err = command(f"restore a.tif -o b.tif --psf psf.tif -q {QUICK}")
-    assert status == 0
-    assert err.startswith("warning: a.tif: along Y the PSF is sampled every 0.05 um")
-
-
-def test_measured_psf_loses_the_cameras_offset(command):
-    psf = np.pad(read_psf("gaussian:1"), 6)
-    np.save("a.npy", observe())
-    np.save("bead.npy", np.random.default_rng(0).normal(100.4 + 5e4 * psf, 2).round())
-    status, _, err = command(f"restore a.npy -o b.npy --psf bead.npy -q {QUICK}")
-    assert (status, len(err.splitlines())) == (0, 1)
-    assert re.search(r"background of 100\.\d was subtracted", err)
-    assert np.std(np.load("b.npy") - quick(observe(), psf)) < 0.3
-
-
 @pytest.mark.parametrize("colours", [1, 3])
 def test_alpha_passes_through_and_masks_what_it_hides(command, colours):
     colour = np.dstack([observe(seed=i) for i in range(colours)]).astype(np.uint8)

@@ -81,6 +81,7 @@ def test_a_result_larger_than_the_disk_is_refused_from_the_header(command, monke
     [
         ((5, 12, 16), "plane.npy", "NYX"),
         ((2, 5, 12, 16), "plane.npy", "NNYX"),
+        ((5, 12, 16), "disk:1", "NYX"),
         ((5, 1, 12, 16), "volume.npy", "ZNYX"),
         ((12, 16, 3), "plane.npy", None),
         ((2, 5, 12, 16), "volume.npy", None),

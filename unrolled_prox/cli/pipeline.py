@@ -34,7 +34,7 @@ class Pipeline:
         self.args = args
         self.settings = settings | {"memory": args.memory}
         self.max_bytes = args.max_size or MAX_BYTES
-        self.psfs = PsfSources(args.psf, self.max_bytes)
+        self.psfs = PsfSources(args.psf, self.max_bytes, args.spacing)
         self.corrections = Corrections(args, settings, self.max_bytes)
 
     def process(self, job: Job) -> None:

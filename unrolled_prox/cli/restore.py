@@ -20,9 +20,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--psf",
         action="append",
         default=[],
-        help="a file, or gaussian:SIGMA, box:WIDTH, disk:RADIUS, motion:LENGTH,DEGREES, "
-        "moffat:FWHM,BETA or airy:RADIUS, in pixels. Repeat it for each channel. Without it, "
-        "only noise is removed",
+        help="a file (a PSF, or raw beads); auto, to find it in the image; widefield, confocal or "
+        "lightsheet, with :na=...,wavelength=... where the file does not say; or gaussian:SIGMA, "
+        "box:WIDTH, disk:RADIUS, motion:LENGTH,DEGREES, moffat:FWHM,BETA or airy:RADIUS, in "
+        "pixels. Repeat it for each channel. Without it, only noise is removed",
     )
 
     add = parser.add_argument_group("method").add_argument
