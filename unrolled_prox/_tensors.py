@@ -1,12 +1,15 @@
 """Taking in users' arrays and numbers."""
 
 import functools
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
+
+Result = TypeVar("Result")
 
 _REAL_TYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64}
 
@@ -66,10 +69,16 @@ def is_eager() -> bool:
     return not torch.compiler.is_compiling() and is_plain(torch.empty(0, device="cpu"))
 
 
-def is_exact_eager_cpu(device: torch.device) -> bool:
-    """Say whether code runs eagerly on a CPU whose matrix products are at full precision."""
-    if device.type != "cpu" or not is_eager():
-        return False
+def compile_time_constant(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Let `torch.compile` take a function's result as a constant, without tracing it."""
+    # What `torch.compiler.assume_constant_result` does, but for a second's import of the compiler.
+    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
+    return function
+
+
+@compile_time_constant
+def has_exact_cpu_products() -> bool:
+    """Say whether the CPU's matrix products are at full precision."""
     products = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
     return products.fp32_precision in ("none", "ieee")
 

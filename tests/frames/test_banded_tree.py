@@ -129,3 +129,13 @@ def test_selective_checkpointing_may_save_the_products():
         context_fn=lambda: create_selective_checkpoint_contexts(saved),
     )
     assert_same(torch.autograd.grad(y, x, x)[0], torch.autograd.grad(_smooth(x), x, x)[0])
+
+
+@pytest.mark.parametrize("shape", [(8,), (4, 8, 4)])
+def test_it_compiles_as_one_operator_with_its_gradient(shape):
+    def energy(u):
+        return frame.adjoint(frame(u) * 2.0).square().sum()
+
+    frame, x = DualTree(2), randn(2, 1, *shape).requires_grad_()
+    compiled = torch.compile(energy, fullgraph=True, backend="aot_eager", dynamic=False)
+    assert_same(torch.autograd.grad(compiled(x), x)[0], torch.autograd.grad(energy(x), x)[0])

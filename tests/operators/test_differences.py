@@ -3,6 +3,7 @@ import pytest
 import torch
 
 from tests.support import assert_adjoint, assert_declarations, assert_same, grid_of, randn
+from unrolled_prox.functions.total_variation import TotalVariation
 from unrolled_prox.operators.differences import Gradient
 
 CASES = [((7,), None), ((4, 5), None), ((1, 6), (2, 0.5)), ((3, 4, 2), (3, 1, 0.5))]
@@ -48,7 +49,7 @@ def test_the_path_for_gradients_gives_the_same():
 @pytest.mark.parametrize("is_differentiated", [False, True])
 def test_valid_differences_stop_at_the_border(shape, is_differentiated):
     x = randn(2, 1, *shape).requires_grad_(is_differentiated)
-    gradient = Gradient([2.0] * len(shape), "valid")
+    gradient = TotalVariation(spacing=[2.0] * len(shape), boundary="valid").operator
     expected = [x.diff(dim=a, append=x.narrow(a, -1, 1)) / 2 for a in range(2, x.ndim)]
     assert_same(gradient(x), torch.stack(expected, 2))
     assert_adjoint(gradient, x)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import is_differentiated, is_plain, real_type
+from .._tensors import is_differentiated, is_plain, keep_freed_memory, real_type
 from ..operators.bands import Bands
 from ..operators.grid import Grid
 from .banded import Pipeline, Scratch
@@ -42,13 +42,13 @@ class BandedTree(FilterTree):
     def forward(self, x: Tensor) -> Bands:
         if x.shape[2:] != self.grid.shape or x.dtype != self.grid.dtype:
             raise ValueError(f"x is {tuple(x.shape)} {x.dtype}, but this tree is on {self.grid}")
-        if not is_plain(x):
+        if not _is_suited(x):
             return super().forward(x)
         return Bands(self._run(False, x), self.grid.shape)
 
     def adjoint(self, y: Bands) -> Tensor:
         require_layout(y, self.layout, self.grid.dtype)
-        if not all(map(is_plain, y.arrays)):
+        if not all(map(_is_suited, y.arrays)):
             return super().adjoint(y)
         return self._run(True, *y.arrays)[0]
 
@@ -56,7 +56,7 @@ class BandedTree(FilterTree):
         def kernel(*arrays: Tensor) -> tuple[Tensor, ...]:
             return tuple(torch.ops.unrolled_prox.dual_tree(arrays, merging, *self.design))
 
-        if not any(map(is_differentiated, arrays)):
+        if torch.compiler.is_compiling() or not any(map(is_differentiated, arrays)):
             return kernel(*arrays)
         maps = self._forward_arrays, self._adjoint_arrays
         return _Linear.apply(maps[merging], maps[not merging], kernel, *arrays)
@@ -70,6 +70,7 @@ class BandedTree(FilterTree):
 
 def _transform(arrays: Sequence[Tensor], merging: bool, *design: Any) -> list[Tensor]:
     """Return the subbands of one array or, if `merging`, the adjoint of subbands."""
+    keep_freed_memory()
     first = arrays[0]
     leading = first.shape[:2]
     shape = tuple(2 * n for n in first.shape[3:]) if merging else first.shape[2:]
@@ -82,9 +83,8 @@ def _transform(arrays: Sequence[Tensor], merging: bool, *design: Any) -> list[Te
             x = level.lowpass
             results.append(level.details.combined(leading))
         return [*results, level.lowpass_subbands.combined(leading)]
-    x = None
     for level, details in zip(levels, arrays[-2::-1], strict=True):
-        if x is None:
+        if level is levels[0]:
             level.lowpass_subbands.separate(arrays[-1])
         else:
             level.lowpass.copy_(x)
@@ -94,12 +94,42 @@ def _transform(arrays: Sequence[Tensor], merging: bool, *design: Any) -> list[Te
     return [x.unflatten(0, leading).clone()]
 
 
-# As one operator, its scratch memory is hidden from whatever records or replays operations.
+def _shapes(arrays: Sequence[Tensor], merging: bool, levels: int, *filters: str) -> list[Tensor]:
+    """Return empty arrays like those of `_transform`."""
+    first, leading = arrays[0], arrays[0].shape[:2]
+    if merging:
+        shape = [2 * n for n in first.shape[3:]]
+        return [first.new_empty(*leading, *shape, dtype=real_type(first))]
+    shape, passes = list(first.shape[2:]), 2 ** (first.ndim - 2)
+    layout = [(passes - 1, level) for level in range(1, levels + 1)] + [(1, levels)]
+    shapes = [(count * passes // 2, *[n // 2**level for n in shape]) for count, level in layout]
+    return [first.new_empty(*leading, *each, dtype=first.dtype.to_complex()) for each in shapes]
+
+
+def _keep_settings(ctx: Any, inputs: tuple[Any, ...], output: Any) -> None:
+    ctx.settings = inputs[1:]
+
+
+def _backward(ctx: Any, gradients: list[Tensor]) -> tuple[Any, ...]:
+    merging, *design = ctx.settings
+    return torch.ops.unrolled_prox.dual_tree(gradients, not merging, *design), *[None] * 4
+
+
+def _is_suited(tensor: Tensor) -> bool:
+    """Say whether the operator takes a tensor. If not, the Fourier route does."""
+    return torch.compiler.is_compiling() or is_plain(tensor)
+
+
+# As one operator, its scratch memory is hidden from whatever compiles or replays operations.
 _library = torch.library.Library("unrolled_prox", "FRAGMENT")
 _library.define(
     "dual_tree(Tensor[] arrays, bool merging, int levels, str biort, str qshift) -> Tensor[]"
 )
 _library.impl("dual_tree", _transform, "CPU")
+torch.library.register_fake("unrolled_prox::dual_tree", _shapes, lib=_library)
+torch.library.register_autograd(
+    "unrolled_prox::dual_tree", _backward, setup_context=_keep_settings, lib=_library
+)
 
 
 class _Subbands:

@@ -5,10 +5,11 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._checks import require_count
-from .._tensors import is_exact_eager_cpu
+from .._tensors import has_exact_cpu_products
 from ..operators.bands import Bands
 from ..operators.grid import Grid, constant_on_grid
 from ..operators.spectral import AnyGridOperator
@@ -55,7 +56,10 @@ class DualTree(AnyGridOperator, Frame):
 
     def on(self, grid: Grid) -> FilterTree:
         design = self.levels, self.biort, self.qshift
-        if is_exact_eager_cpu(grid.device) and all(n % 2**self.levels == 0 for n in grid.shape):
+        # An exported program must run without this package, so it takes torch's operators alone.
+        is_here = grid.device.type == "cpu" and not torch.compiler.is_exporting()
+        is_usual = all(n % 2**self.levels == 0 for n in grid.shape)
+        if is_here and is_usual and has_exact_cpu_products():
             return BandedTree(_filters(*design, grid), grid, self.biort, self.qshift)
         return FilterTree(_filters(*design, grid), grid, is_complex=True)
 

@@ -5,7 +5,8 @@ from typing import Literal
 
 from torch import Tensor
 
-from ..operators.differences import Gradient
+from .._checks import require
+from ..operators.differences import Gradient, Inside
 from .base import Term
 from .l1 import L1
 
@@ -18,7 +19,8 @@ class TotalVariation(Term):
         isotropic: Whether the norm over the axes is Euclidean, or else the sum of magnitudes.
         joint_channels: Whether the channels share one Euclidean norm, and so their edges.
         spacing: The distance between samples along each spatial axis; 1 by default.
-        boundary: `"periodic"` wraps, and `"valid"` counts no difference across the border.
+        boundary: `"periodic"` wraps. `"valid"` counts no difference across the border, and the
+            solvers then take conjugate gradients.
     """
 
     def __init__(
@@ -31,4 +33,8 @@ class TotalVariation(Term):
         boundary: Literal["periodic", "valid"] = "periodic",
     ) -> None:
         group = [axis for axis, joined in [(1, joint_channels), (2, isotropic)] if joined]
-        super().__init__(L1(weight, group=group), Gradient(spacing, boundary))
+        require(
+            boundary in ("periodic", "valid"), f"boundary is {boundary!r}; use periodic or valid"
+        )
+        gradient = Gradient(spacing) if boundary == "periodic" else Inside() @ Gradient(spacing)
+        super().__init__(L1(weight, group=group), gradient)

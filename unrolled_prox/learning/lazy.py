@@ -39,7 +39,7 @@ def has_shape(stored: Tensor) -> bool:
     return not is_lazy(stored) and stored.shape != (0,)
 
 
-def unshaped() -> nn.Parameter:
+def unshaped() -> Any:
     """Return a parameter without a shape. torch has no such thing among fake tensors."""
     return nn.UninitializedParameter() if is_eager() else nn.Parameter(torch.empty(0))
 

@@ -125,8 +125,8 @@ def squared_magnitude(array: Tensor) -> Tensor:
     """Return |array|², which unlike `abs` is quick for complex numbers and smooth at zero."""
     if not array.is_complex():
         return array * array
-    parts = torch.view_as_real(array.resolve_conj())
-    return torch.add(*(parts * parts).unbind(-1))
+    real, imaginary = _as_real(array).unbind(-1)
+    return torch.addcmul(real * real, imaginary, imaginary)
 
 
 def safe_sqrt(array: Tensor) -> Tensor:
@@ -149,28 +149,30 @@ def add_scaled(base: Signal, factor: Operand, direction: Signal) -> Signal:
 
 def reflect(point: Signal, centre: Signal) -> Signal:
     """Return 2·centre − point in one pass."""
-    return bandwise(_reflect, point, centre)
+    return bandwise(lambda a, b: _like(a, torch.lerp(_as_real(a), _as_real(b), 2.0)), point, centre)
 
 
-def _reflect(point: Tensor, centre: Tensor) -> Tensor:
-    if not point.is_complex():
-        return torch.lerp(point, centre, 2.0)
-    # torch has no vectorised complex lerp.
-    start, end = (torch.view_as_real(array.resolve_conj()) for array in (point, centre))
-    return torch.view_as_complex(torch.lerp(start, end, 2.0))
+def towards_reflection(start: Signal, share: Tensor, point: Signal, centre: Signal) -> Signal:
+    """Go a `share` of the way from `start` to 2·centre − point. It may overwrite `point`."""
+
+    def one(array: Tensor, point: Tensor, centre: Tensor) -> Tensor:
+        start, point, centre = _as_real(array), _as_real(point), _as_real(centre)
+        weight = per_item(share, start)
+        if point.shape == centre.shape and may_overwrite(start, weight, point, centre):
+            return _like(array, torch.lerp(start, point.lerp_(centre, 2.0), weight, out=point))
+        return _like(array, torch.lerp(start, torch.lerp(point, centre, 2.0), weight))
+
+    return bandwise(one, start, point, centre)
 
 
-def add_difference(base: Signal, factor: Tensor, plus: Signal, minus: Signal) -> Signal:
-    """Return base + factor·(plus − minus), with one new array; `factor` is read by `per_item`."""
+def _as_real(array: Tensor) -> Tensor:
+    """View complex numbers as pairs, for which torch has vectorised and compiled kernels."""
+    return torch.view_as_real(array.resolve_conj()) if array.is_complex() else array
 
-    def one(base: Tensor, factor: Tensor, plus: Tensor, minus: Tensor) -> Tensor:
-        difference = plus - minus
-        fits = difference.shape == base.shape and difference.dtype == base.dtype
-        if fits and may_overwrite(base, factor, difference):
-            return torch.addcmul(base, factor, difference, out=difference)
-        return torch.addcmul(base, factor, difference)
 
-    return bandwise(one, base, per_item(factor, base), plus, minus)
+def _like(array: Tensor, pairs: Tensor) -> Tensor:
+    """Undo `_as_real(array)`."""
+    return torch.view_as_complex(pairs) if array.is_complex() else pairs
 
 
 def tensors_in(tree: Any) -> list[Tensor]:

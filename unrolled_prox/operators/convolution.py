@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from .._checks import require
-from .._tensors import as_real, store
+from .._tensors import as_real, may_overwrite, store
 from .bands import squared_magnitude
 from .grid import Grid
 from .spectral import AnyGridOperator, SpectralOperator
@@ -61,7 +61,7 @@ class Filter(SpectralOperator):
         return self.grid.array(self._multiply(spectrum, self.transfer))
 
     def to_spectrum(self, y: Tensor) -> Tensor:
-        return self._multiply(self.grid.spectrum(y), self.conjugate)
+        return self._multiply(self.grid.spectrum(y), self.conjugate, is_spare=True)
 
     def gram(self, grid: Grid) -> Tensor:
         return squared_magnitude(self.transfer)
@@ -69,13 +69,15 @@ class Filter(SpectralOperator):
     def codomain(self, grid: Grid) -> Grid:
         return grid
 
-    def _multiply(self, spectrum: Tensor, transfer: Tensor) -> Tensor:
+    def _multiply(self, spectrum: Tensor, transfer: Tensor, is_spare: bool = False) -> Tensor:
         leading = transfer.shape[: -self.grid.ndim]
         if any(n not in (1, m) for n, m in zip(leading, spectrum.shape, strict=False)):
             raise ValueError(
                 f"the PSFs have (batch, channel) = {tuple(leading)}, but the data has"
                 f" {tuple(spectrum.shape[:2])}: each must match or be 1"
             )
+        if is_spare and spectrum.dtype == transfer.dtype and may_overwrite(spectrum, transfer):
+            return spectrum.mul_(transfer)
         return spectrum * transfer
 
 

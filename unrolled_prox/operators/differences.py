@@ -1,7 +1,7 @@
 """Finite differences."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,26 +13,16 @@ from .grid import Grid
 
 
 class Gradient(Operator):
-    """Forward differences (Dx)ₐ[n] = (x[n + eₐ] − x[n]) / spacingₐ.
+    """Periodic forward differences (Dx)ₐ[n] = (x[n + eₐ] − x[n]) / spacingₐ.
 
     Maps `(batch, channel, *spatial)` to `(batch, channel, axis, *spatial)`.
 
     Args:
         spacing: The distance between samples along each spatial axis; 1 by default.
-        boundary: `"periodic"` wraps. `"valid"` gives zero for the differences that would wrap, as
-            if x were mirrored; solvers then take conjugate gradients.
     """
 
-    def __init__(
-        self,
-        spacing: Sequence[float] | None = None,
-        boundary: Literal["periodic", "valid"] = "periodic",
-    ) -> None:
+    def __init__(self, spacing: Sequence[float] | None = None) -> None:
         super().__init__()
-        require(
-            boundary in ("periodic", "valid"), f"boundary is {boundary!r}; use periodic or valid"
-        )
-        self.boundary = boundary
         self.spacing = None if spacing is None else tuple(float(h) for h in spacing)
         for distance in self.spacing or ():
             require_positive("spacing", distance)
@@ -41,33 +31,31 @@ class Gradient(Operator):
         axes = self._axes(Grid.of(x).ndim)
         if not may_overwrite(x):
             parts = [self._divide(x.roll(-1, axis) - x, axis) for axis in axes]
-            return self._inside(torch.stack(parts, dim=2))
+            return torch.stack(parts, dim=2)
         result = x.new_empty(*x.shape[:2], len(axes), *x.shape[2:])
         for axis, out in zip(axes, result.unbind(2), strict=True):
             for here, following in _neighbours(x.shape, axis):
                 torch.sub(x[following], x[here], out=out[here])
             if self.spacing is not None:
                 out /= self.spacing[axis]
-        return self._inside(result)
+        return result
 
     def adjoint(self, y: Tensor) -> Tensor:
         axes = self._axes(y.shape[2])
-        parts = [
-            self._divide(part, axis)
-            for axis, part in zip(axes, self._inside(y).unbind(2), strict=True)
-        ]
-        total = -sum(parts[1:], parts[0])
-        for axis, part in zip(axes, parts, strict=True):
-            if not may_overwrite(y):
-                total = total + part.roll(1, axis)
-                continue
+        parts = zip(axes, y.unbind(2), strict=True)
+        if not may_overwrite(y):
+            first, *rest = (self._divide(part.roll(1, axis) - part, axis) for axis, part in parts)
+            return sum(rest, first)
+        total = None
+        for axis, part in parts:
+            weight = 1 if self.spacing is None else 1 / self.spacing[axis]
+            total = part * -weight if total is None else total.sub_(part, alpha=weight)
             for here, following in _neighbours(part.shape, axis):
-                total[following].add_(part[here])
+                total[following].add_(part[here], alpha=weight)
+        assert total is not None
         return total
 
-    def gram(self, grid: Grid) -> Tensor | None:
-        if self.boundary == "valid":
-            return None
+    def gram(self, grid: Grid) -> Tensor:
         first, *rest = (
             self._divide(2 * torch.sin(omega / 2), axis) ** 2
             for axis, omega in zip(grid.axes, grid.frequencies(), strict=True)
@@ -85,18 +73,22 @@ class Gradient(Operator):
         )
         return range(-ndim, 0)
 
-    def _inside(self, differences: Tensor) -> Tensor:
-        """Set to zero what the boundary leaves out."""
-        if self.boundary == "periodic":
-            return differences
+    def _divide(self, difference: Tensor, axis: int) -> Tensor:
+        return difference if self.spacing is None else difference / self.spacing[axis]
+
+
+class Inside(Operator):
+    """Sets to zero those of a `Gradient`'s differences that wrap round."""
+
+    def forward(self, differences: Tensor) -> Tensor:
         parts = []
         for axis, part in enumerate(differences.unbind(2), 2):
             inside = part.narrow(axis, 0, part.shape[axis] - 1)
             parts.append(torch.cat([inside, torch.zeros_like(part.narrow(axis, 0, 1))], axis))
         return torch.stack(parts, 2)
 
-    def _divide(self, difference: Tensor, axis: int) -> Tensor:
-        return difference if self.spacing is None else difference / self.spacing[axis]
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self(y)
 
 
 def _neighbours(shape: Sequence[int], axis: int) -> list[tuple[Any, Any]]:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from .._tensors import is_eager, real_type
+from .._tensors import compile_time_constant, is_eager, real_type
 from .bands import Bands, Signal
 
 Built = TypeVar("Built")
@@ -84,12 +84,10 @@ def constant_on_grid(build: Callable[..., Built]) -> Callable[..., Built]:
         with torch.inference_mode(False):
             return build(*settings, grid)
 
+    @compile_time_constant
     def call(settings: tuple[Any, ...], *fields: Any) -> Built:
         grid = Grid(*fields)
         return kept(settings, grid) if is_eager() else build(*settings, grid)
-
-    # What `torch.compiler.assume_constant_result` does, but for a second's import of the compiler.
-    call._dynamo_marked_constant = True  # type: ignore[attr-defined]
 
     def constant(*arguments: Any) -> Built:
         grid = arguments[-1]

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple, Self, cast
 import torch
 from torch import Tensor
 
-from .bands import Signal, add_scaled, per_item, safe_divide
+from .._tensors import may_overwrite
+from .bands import Signal, per_item, safe_divide
 from .base import Gram, Operator
 from .conjugate_gradients import conjugate_gradients
 from .grid import Grid
@@ -131,16 +132,18 @@ class LeastSquares:
 
     def _gather_spectrum(self, targets: Sequence[Signal]) -> Tensor:
         """Return the half spectrum of Σ ηᵢ Lᵢ*vᵢ, with one FFT for all the spatial operators."""
-        spatial = spectral = None
+        spatial, spectral = None, []
         for operator, eta, target in zip(self.operators, self.weights, targets, strict=True):
             if isinstance(operator, SpectralOperator) and operator.prefers_spectrum:
-                spectral = _accumulate(spectral, eta, operator.to_spectrum(target))
+                spectral.append((operator, eta, target))
             else:
                 spatial = _accumulate(spatial, eta, operator.adjoint(target))
-        if spatial is None:
-            assert spectral is not None
-            return spectral
-        return _accumulate(spectral, 1.0, self.grid.spectrum(spatial))
+        total = None if spatial is None else self.grid.spectrum(spatial)
+        del spatial
+        for operator, eta, target in spectral:
+            total = _accumulate(total, eta, operator.to_spectrum(target))
+        assert total is not None
+        return total
 
     def _spread(self, x: Tensor, spectrum: Tensor | None = None) -> Iterator[Signal]:
         """Yield each Lᵢx, from the spectrum of x where that saves an FFT."""
@@ -161,5 +164,10 @@ class LeastSquares:
         return torch.where(peak > 0, power + 1e-3 * peak, 1)
 
 
-def _accumulate(total: Tensor | None, weight: Tensor | float, term: Tensor) -> Tensor:
-    return weight * term if total is None else add_scaled(total, weight, term)
+def _accumulate(total: Tensor | None, weight: Tensor, term: Tensor) -> Tensor:
+    """Return total + weight·term, in the memory of `total` if possible."""
+    if total is None:
+        return weight * term
+    if total.shape == term.shape and may_overwrite(total, weight, term):
+        return total.addcmul_(weight, term)
+    return torch.addcmul(total, weight, term)

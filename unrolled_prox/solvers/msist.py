@@ -185,7 +185,8 @@ class MSIST(Solver):
         (data,) = (term for term in plan.terms if isinstance(term.function, GaussianFidelity))
         fit = data.operator(state.x)
         if isinstance(penalty, Parabola):
-            penalty, p, force = penalty.penalty, w, force * penalty.stiffness(w, state.smoothing)
+            force = force * penalty.stiffness(w, state.smoothing)
+            penalty, p = penalty.penalty, w
         return [Pull(penalty, w, p, force), Pull(data.function, w, w, slope, onward=lambda _: fit)]
 
     def _alpha(self, blur: Operator, frame: Operator, like: Tensor) -> Bands:

@@ -7,10 +7,10 @@ from typing import NamedTuple, Self
 
 from torch import Tensor
 
-from ..operators.bands import Bands, Signal, add_difference, reflect
+from ..operators.bands import Bands, Signal, reflect, towards_reflection
 from ..operators.least_squares import LeastSquares
 from ..operators.synthesis_least_squares import SynthesisLeastSquares
-from .base import Plan, Proxes, bind, spread_from
+from .base import Plan, Proxes, bind, spread_from, unknown_of
 from .problem import Problem
 from .weighted import WeightedSolver
 
@@ -54,17 +54,16 @@ class PPXAPlus(WeightedSolver):
         super().__init__(step, relaxation, eta)
 
     def forward(self, state: PPXAPlusState, plan: PPXAPlusPlan) -> PPXAPlusState:
-        p = plan.proxes([term.function for term in plan.terms], state.t, plan.steps)
-        synthesis = state.coefficients is not None
-        guess = state.coefficients if synthesis else state.x
-        fit = plan.least_squares.solve(list(map(reflect, state.t, p)), guess)
+        r = list(plan.proxes([term.function for term in plan.terms], state.t, plan.steps))
+        for i, t_i in enumerate(state.t):  # One by one, so that each pᵢ is freed.
+            r[i] = reflect(t_i, r[i])
+        fit = plan.least_squares.solve(r, unknown_of(state))
         if plan.is_last:
             return state._replace(x=fit.x)
-        t = [
-            add_difference(t_i, plan.relaxation, mapped, p_i)
-            for t_i, mapped, p_i in zip(state.t, fit.mapped, p, strict=True)
-        ]
-        return PPXAPlusState(fit.x, fit.variable if synthesis else None, t)
+        # With rᵢ = 2pᵢ − tᵢ, the move λ(Lᵢx − pᵢ) goes λ/2 of the way to 2Lᵢx − rᵢ.
+        share, mapped = plan.relaxation / 2, iter(fit.mapped)
+        t = [towards_reflection(t_i, share, r.pop(0), next(mapped)) for t_i in state.t]
+        return PPXAPlusState(fit.x, None if state.coefficients is None else fit.variable, t)
 
     def prepare(self, problem: Problem, guess: Tensor) -> PPXAPlusPlan:
         terms = bind(problem, guess)
