@@ -58,7 +58,7 @@ def psf_from_points(field: Field, sources: list[Source], noun: str) -> np.ndarra
     unlike = len(sources) - flaws.total() - len(points)
     counts = (flaws + Counter({"of another shape": unlike})).most_common()
     reasons = ", ".join(f"{count} {flaw}" for flaw, count in counts)
-    fix = "take a shorter exposure" if "saturated" in flaws else "one must stand alone, and whole"
+    fix = "take a shorter exposure" if "saturated" in flaws else "one must lie apart, and be whole"
     require(bool(points), f"no usable {noun} was found ({reasons}); {fix}")
     require(
         len(points) > 1 or unlike < 6,

@@ -71,7 +71,10 @@ def psf_of(channels: Tensor, saturation: float | None = None) -> Tensor:
     grey = channels.mean(0).cpu().numpy()
     require_detail(grey)
     if grey.ndim == 3:
-        return torch.from_numpy(psf_from_beads(grey, saturation))
+        try:
+            return torch.from_numpy(psf_from_beads(grey, saturation))
+        except ValueError as error:
+            raise ValueError(f"{error}. A stack without beads needs its optics' PSF") from None
     field = Field.of(grey, clipped_pixels(channels.amax(0).cpu().numpy(), saturation))
     if (sources := sources_if_sky(field)) is not None:
         return torch.from_numpy(psf_from_points(field, sources, "star"))

@@ -23,6 +23,7 @@ class Source(NamedTuple):
         covariance: In pixels squared.
         height: Its peak after smoothing.
         signal: Its light over the noise in that.
+        fullness: Its area at half height over the Gaussian's: 1.8 for a disc, under 1 for a cusp.
         flaw: Why it cannot serve, or None.
     """
 
@@ -30,6 +31,7 @@ class Source(NamedTuple):
     covariance: np.ndarray
     height: float
     signal: float
+    fullness: float = 1.0
     flaw: str | None = None
 
     @property
@@ -157,7 +159,7 @@ def _measured(field: Field, smooth: np.ndarray, peak: np.ndarray) -> Source | No
         is_near = _squared_distances(centre - rough.centre, rough.covariance) < 1
         if not is_near or np.linalg.eigvalsh(covariance)[0] < 0.1:
             return rough._replace(flaw="blended")
-    source = Source(centre, covariance, height, signal)
+    source = Source(centre, covariance, height, signal, top.sum() / max((weight > 0.5).sum(), 1))
     room = np.minimum(centre, np.subtract(smooth.shape, 1) - centre) + 0.5
     if (room < source.widths * [0.6, 1, 1][-smooth.ndim :]).any():
         return source._replace(flaw="at the edge")

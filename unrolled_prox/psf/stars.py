@@ -21,32 +21,34 @@ def sources_if_sky(field: Field) -> list[Source] | None:
     sources = find_sources(field)
     if not sources:  # Nothing but noise is an empty sky.
         return sources if is_blank and np.nanmax(np.abs(smooth)) < 3 * field.noise else None
-    is_empty_between = ground - low < 2 * max(field.noise, field.quantum)
-    is_sky = _are_stars(sources) or (is_empty_between and _are_celestial(sources, smooth, field))
-    return sources if is_sky else None
+    # With few stars to go by, the ground must be bare noise, far under what shines.
+    is_empty = ground - low < 2 * max(field.noise, field.quantum)
+    is_empty &= is_blank or high - ground > 10 * (ground - low)
+    is_empty &= np.mean(sample(smooth) > 2 * field.noise) < 0.2
+    return sources if _are_stars(sources) or (is_empty and _are_celestial(sources)) else None
 
 
 def _are_stars(sources: list[Source]) -> bool:
-    """Say whether a fifth of the sources have one shape. Faint ones always do, so count less."""
+    """Say whether many sources have one shape. Faint ones always seem to, so they count less."""
     points = points_among(sources)
     alike, total = (
         sum(min(source.signal / _CLEAR, 1) ** 4 for source in group if source.flaw != "saturated")
         for group in (points, sources)
     )
-    return len(points) >= 3 and alike >= total / 5
+    # In a crowd of cells or letters some are alike by chance. Defocused stars are all alike.
+    return len(points) >= 3 and alike >= total * (0.6 if _have_edges(points) else 0.2)
 
 
-def _are_celestial(sources: list[Source], smooth: np.ndarray, field: Field) -> bool:
+def _are_celestial(sources: list[Source]) -> bool:
     """Say whether these are galaxies, saturated stars or a lone star, rather than things."""
     clipped = [source.widths for source in sources if source.flaw == "saturated"]
     if len(clipped) > len(sources) / 2:
         return bool(np.median(np.max(clipped, 1) / np.min(clipped, 1)) < 1.2)
-    heights = [source.height for source in sources if source.flaw is None]
-    if len(heights) < len(sources) / 2:
-        return False
-    # Cells, letters and planets are about equally bright, and end at an edge.
-    if len(heights) > 2 and max(heights) < 3 * np.percentile(heights, 25):
-        return False
-    top = np.nanmax(smooth)
-    bright, lit = ((smooth > level).sum() for level in (top / 2, max(top / 50, 2 * field.noise)))
-    return bool(bright < 0.4 * lit and lit < smooth.size / 5 and top > 10 * field.noise)
+    whole = [source for source in sources if not source.flaw]
+    is_clear = any(source.signal > _CLEAR for source in whole)
+    return is_clear and len(whole) >= len(sources) / 2 and not _have_edges(whole)
+
+
+def _have_edges(sources: list[Source]) -> bool:
+    """Say whether they end at an edge, as cells, letters and planets do, instead of fading."""
+    return bool(np.median([source.fullness for source in sources]) > 1.2)
