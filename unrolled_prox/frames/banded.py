@@ -7,7 +7,7 @@ making views and mapping fresh memory would cost as much, so both are done once,
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import torch
@@ -17,6 +17,7 @@ from torch import Tensor
 _BLOCK = 16
 # Up to this length the whole matrix is as cheap as its blocks.
 _DENSE_LENGTH = 64
+_MOST_LOOPS = 8
 
 
 class Banded:
@@ -52,7 +53,11 @@ class Banded:
             outputs = _BLOCK if merging or is_last_axis else _BLOCK / 2
             best = 1.2 * outputs * period / matrices(period).shape[1]
             strides = (n for n in range(2, _DENSE_LENGTH + 1, 2) if n % period == length % n == 0)
-            self.stride = min(strides, key=lambda n: abs(math.log(n / best)))
+            # Outputs that fill whole vector registers are worth a stride that is further off.
+            whole = 8 * period // matrices(period).shape[1]
+            self.stride = min(
+                strides, key=lambda n: abs(math.log(n / best)) + 0.5 * (n % whole > 0)
+            )
             margin = math.ceil(_DENSE_LENGTH / 2 / self.stride)
             middle = np.split(matrices((2 * margin + 1) * self.stride), 2 * margin + 1, 1)[margin]
             start = margin * self.stride
@@ -90,7 +95,8 @@ class Pipeline:
     """Filters an array along each axis in turn: fill `input`, call `run`, and read `output`.
 
     The array of 2ᵈ passes, one for each choice of lowpass or highpass along each axis, has shape
-    `(pass of the last axis, ..., pass of the first axis, item, *spatial)`.
+    `(pass of the last axis, ..., pass of the first axis, item, *spatial)`. A merged `output` has
+    its last axis cut into blocks, as `(item, ..., block, sample)`.
 
     Args:
         filters: Those of each axis.
@@ -119,13 +125,16 @@ class Pipeline:
         pass_axes = [x.ndim - 2, *range(x.ndim - 3, 1, -2)]
         whole = x.permute(*pass_axes, 0, *range(1, x.ndim - 2, 2), -1)
         self.input = self._wrap_around(whole if merging else whole[(0,) * len(filters)], filters)
-        x = x.view(items, -1)
+        # The last axis is the slowest to filter, so it comes when there are the fewest arrays.
+        x = x.view(items, -1) if merging else self._split_rows(x.view(-1, padded[-1]), last)
+        x = x.view(items if merging else 2 * items, -1)
         for banded in others:
             x = self._filter_columns(x, banded)
-        x = self._filter_rows(x, last)
+        if merging:
+            x = self._merge_rows(x.view(-1, 2, padded[-1]), last)
         lengths = [f.length // f.stride * f.blocks.shape[1] for f in filters]
         if merging:
-            self.output = x.view(items, *lengths)
+            self.output = x.unflatten(0, (items, *lengths[:-1]))
         else:
             x = x.view(2, items, *[k for n in lengths[:-1] for k in (n, 2)], lengths[-1])
             self.output = x.permute(0, *range(x.ndim - 2, 2, -2), 1, *range(2, x.ndim, 2))
@@ -153,30 +162,46 @@ class Pipeline:
         windows = x.view(len(x), rows, -1).unfold(
             1, f.width * self._passes, f.stride * self._passes
         )
-        windows = self._gathered(windows.mT, is_needed=min(windows.shape[:2]) > 1).flatten(0, 1)
+        # A product takes one batch axis. Of two, it loops over a short one, or they are joined.
+        batches = windows.mT
+        if len(batches) > _MOST_LOOPS or batches.shape[1] == 1:
+            batches = self._gathered(batches, batches.shape[1] > 1).flatten(0, 1)[None]
         blocks = torch.tensor(f.blocks, dtype=self._dtype, device="cpu")
         matrix = (
             blocks.permute(1, 2, 0).flatten(1)
             if self._passes == 2
             else blocks.transpose(0, 1).flatten(0, 1)
         )
-        out = self._take((len(windows), len(matrix), windows.shape[2]))
-        self._plan(torch.bmm, matrix.expand(len(windows), -1, -1), windows, out=out)
-        return out.flatten(0, 1)
+        out = self._take((*batches.shape[:2], len(matrix), batches.shape[3]))
+        for batch, part in zip(batches, out, strict=True):
+            self._plan(torch.bmm, matrix.expand(len(batch), -1, -1), batch, out=part)
+        return out.flatten(0, 2)
 
-    def _filter_rows(self, x: Tensor, f: Banded) -> Tensor:
-        """Plan to filter the last axis."""
-        windows = x.view(len(x), self._passes, -1).unfold(2, f.width, f.stride).transpose(1, 2)
-        windows = self._gathered(windows, is_needed=not windows.is_contiguous())
-        windows = windows.view(-1, self._passes * f.width)
-        blocks = torch.tensor(f.blocks, dtype=self._dtype, device="cpu").mT.contiguous()
-        matrices = blocks.view(-1, windows.shape[1], blocks.shape[2])
-        out = self._take((len(matrices), len(windows), blocks.shape[2]))
-        for matrix, part in zip(matrices, out, strict=True):
-            used = matrix.any(1).nonzero()  # One filter is shorter than the other.
-            taps = slice(int(used[0]), int(used[-1]) + 1)
-            self._plan(torch.mm, windows[:, taps], matrix[taps], out=part)
+    def _split_rows(self, x: Tensor, f: Banded) -> Tensor:
+        """Plan to filter `(row, padded)` into `(pass, row, outputs)`."""
+        windows = x.unfold(1, f.width, f.stride)
+        windows = self._gathered(windows, not windows.is_contiguous()).view(-1, f.width)
+        out = self._take((2, len(windows), f.blocks.shape[1]))
+        for (taps, matrix), part in zip(self._trimmed(f), out, strict=True):
+            self._plan(torch.mm, windows[:, taps], matrix, out=part)
         return out
+
+    def _merge_rows(self, x: Tensor, f: Banded) -> Tensor:
+        """Plan to filter `(row, pass, padded)` into `(row, block, output)`, without a copy."""
+        lows, highs = x.unfold(2, f.width, f.stride).permute(1, 2, 0, 3)
+        out = self._take((len(lows), len(x), f.blocks.shape[1]))
+        (low_taps, low), (high_taps, high) = self._trimmed(f)
+        each = len(lows), -1, -1
+        self._plan(torch.bmm, lows[..., low_taps], low.expand(each), out=out)
+        self._plan(out.baddbmm_, highs[..., high_taps], high.expand(each))
+        return out.transpose(0, 1)
+
+    def _trimmed(self, f: Banded) -> Iterator[tuple[slice, Tensor]]:
+        """Yield the inputs that each filter reads, as one is shorter, and its transposed block."""
+        for block in f.blocks:
+            used = np.flatnonzero(block.any(0))
+            taps = slice(used[0], used[-1] + 1)
+            yield taps, torch.tensor(block[:, taps].T.copy(), dtype=self._dtype, device="cpu")
 
     def _gathered(self, windows: Tensor, is_needed: bool) -> Tensor:
         """Plan to copy overlapping windows apart, where a product cannot read them in place."""

@@ -2,7 +2,7 @@
 
 import copy
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -14,6 +14,7 @@ from ..operators.grid import Grid
 from .banded import Pipeline, Scratch
 from .cascade import cascade
 from .filter_tree import FilterTree
+from .interleaved_trees import Subbands
 from .layout import require_layout
 
 # Each of a thread's two buffers holds what 1280² pixels need. More takes memory for one call.
@@ -83,15 +84,17 @@ def _transform(arrays: Sequence[Tensor], merging: bool, *design: Any) -> list[Te
             x = level.lowpass
             results.append(level.details.combined(leading))
         return [*results, level.lowpass_subbands.combined(leading)]
-    for level, details in zip(levels, arrays[-2::-1], strict=True):
-        if level is levels[0]:
-            level.lowpass_subbands.separate(arrays[-1])
-        else:
-            level.lowpass.copy_(x)
+    levels[0].lowpass_subbands.separate(arrays[-1])
+    for index, (level, details) in enumerate(zip(levels, arrays[-2::-1], strict=True)):
+        if index:
+            coarser = levels[index - 1].pipeline.output
+            level.lowpass.view(coarser.shape).copy_(coarser)
         level.details.separate(details)
         level.pipeline.run()
-        x = level.pipeline.output
-    return [x.unflatten(0, leading).clone()]
+    merged = levels[-1].pipeline.output
+    x = merged.new_empty(*leading, *shape)
+    x.view(merged.shape).copy_(merged)
+    return [x]
 
 
 def _shapes(arrays: Sequence[Tensor], merging: bool, levels: int, *filters: str) -> list[Tensor]:
@@ -132,50 +135,6 @@ torch.library.register_autograd(
 )
 
 
-class _Subbands:
-    """Moves between complex subbands and the passes of interleaved trees that they come from.
-
-    Args:
-        groups: Passes of shape `(pass, ..., item, *spatial)`, in the order of the subbands.
-        ndim: The number of spatial axes.
-    """
-
-    def __init__(self, groups: Sequence[Tensor], ndim: int) -> None:
-        self.ndim, self.dtype = ndim, groups[0].dtype.to_complex()
-        self.shape = [n // 2 for n in groups[0].shape[-ndim:]]
-        self.variants = 2 ** (ndim - 1)
-        self.counts = [self.variants << (group.ndim - ndim - 1) for group in groups]
-        self.trees = []
-        for group in groups:
-            # Along the last axis, reading the interleaved trees as complex numbers gives A + iB.
-            trees = group.view(self.dtype).movedim(-ndim - 1, 0)
-            for axis in range(-ndim, -1):
-                trees = trees.unflatten(axis, (-1, 2)).movedim(axis, 0)
-            self.trees.append(trees)
-
-    def combined(self, leading: torch.Size) -> Tensor:
-        """Return the subbands, `(batch, channel, subband, *spatial)`."""
-        subbands = torch.empty(
-            (*leading, sum(self.counts), *self.shape), dtype=self.dtype, device="cpu"
-        )
-        for trees, signs in zip(self.trees, self._by_sign(subbands), strict=True):
-            _combine(trees, signs, self.ndim - 1)
-        return subbands
-
-    def separate(self, subbands: Tensor) -> None:
-        """The adjoint of `combined`: write the passes."""
-        for trees, signs in zip(self.trees, self._by_sign(subbands.resolve_conj()), strict=True):
-            _separate(signs, trees, self.ndim - 1)
-
-    def _by_sign(self, subbands: Tensor) -> Iterator[Tensor]:
-        """Yield each group's subbands in the shape of its `trees`, with a sign for each tree."""
-        signs = self.ndim - 1
-        for trees, group in zip(self.trees, subbands.split_with_sizes(self.counts, 2), strict=True):
-            group = group.reshape(*trees.shape[signs : -self.ndim], *[2] * signs, *self.shape)
-            first = group.ndim - self.ndim - signs
-            yield group.permute(*range(first, first + signs), *range(first), *range(-self.ndim, 0))
-
-
 class _Level:
     """One level's pipeline in one direction, and the views of its passes."""
 
@@ -186,7 +145,7 @@ class _Level:
             passes, highpass = passes.unbind()
             groups.insert(0, highpass)
         self.lowpass = passes
-        self.details, self.lowpass_subbands = _Subbands(groups, ndim), _Subbands([passes], ndim)
+        self.details, self.lowpass_subbands = Subbands(groups, ndim), Subbands([passes], ndim)
 
 
 class _Workspace(threading.local):
@@ -247,30 +206,3 @@ class _Linear(torch.autograd.Function):
     @staticmethod
     def jvp(context: Any, *tangents: Any) -> tuple[Tensor, ...]:
         return context.maps[0](*tangents[3:])
-
-
-def _combine(trees: Tensor, out: Tensor, axes: int) -> None:
-    """Write A + iB and A − iB to `out`, for the trees A and B along each of the first `axes`."""
-    if axes == 0:
-        out.copy_(trees)
-        return
-    a, b = trees.unbind()
-    for sign, half in zip((1j, -1j), out.unbind(), strict=True):
-        if axes == 1:
-            torch.add(a, b, alpha=sign, out=half)
-        else:
-            _combine(torch.add(a, b, alpha=sign), half, axes - 1)
-
-
-def _separate(subbands: Tensor, out: Tensor, axes: int) -> None:
-    """The adjoint of `_combine`."""
-    if axes == 0:
-        out.copy_(subbands)
-        return
-    (plus, minus), (a, b) = subbands.unbind(), out.unbind()
-    if axes == 1:
-        torch.add(plus, minus, out=a)
-        torch.sub(minus, plus, out=b).mul_(1j)
-    else:
-        _separate(plus + minus, a, axes - 1)
-        _separate((minus - plus).mul_(1j), b, axes - 1)
