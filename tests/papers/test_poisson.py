@@ -1,6 +1,6 @@
 import math
 
-from unrolled_prox.papers import poisson
+from unrolled_prox.papers import poisson, poisson_sky
 
 
 def ours(report):
@@ -20,3 +20,13 @@ def test_the_tiny_run_fills_every_table_without_reading_the_published_values(mon
 
     monkeypatch.setattr(poisson, "PUBLISHED", dict.fromkeys(poisson.PUBLISHED, (math.nan,) * 4))
     assert ours(poisson.reproduce(tiny=True)) == ours(report)
+
+
+def test_the_tiny_sky_scores_every_method():
+    report = poisson_sky.reproduce(tiny=True)
+    (table,) = report.tables
+    assert table.cell("Prox-FS", "whole field").published == 35.6
+    blurred = table.cell("observed", "whole field").ours
+    assert 0 < table.cell("restore", "whole field").ours < blurred
+    assert all(math.isfinite(row[0].ours) for row in table.rows.values())
+    assert len(report.pictures) == len(table.rows) + 1

@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from .._checks import require, require_count
+from .._tensors import compile_time_constant
 from ..operators.bands import Bands
 from ..operators.base import Operator
 from ..operators.grid import Grid, constant_on_grid
@@ -99,7 +100,7 @@ class _Windows(Operator):
         return 1.0
 
 
-@functools.lru_cache(maxsize=8)
+@compile_time_constant
 def _octaves(levels: int, wedges: int, ndim: int) -> list[float]:
     side = 2 * max(4, 2**levels * wedges // 3)
     sizes = [w.weight[0].size for w in _design((side,) * ndim, levels, wedges)]
@@ -114,6 +115,7 @@ def _tensors(levels: int, wedges: int, grid: Grid) -> tuple[list[Tensor], list[T
     return sources, [torch.tensor(w.weight, dtype=grid.dtype, device=grid.device) for w in design]
 
 
+@functools.lru_cache(maxsize=8)
 def _design(shape: tuple[int, ...], levels: int, wedges: int) -> list[_Wedges]:
     """Return the wedges of each array, finest first, then the lowpass."""
     from curvelets.numpy import UDCT

@@ -21,12 +21,14 @@ class Function(nn.Module):
     Attributes:
         is_pointwise: Whether f is a sum of functions of one real element each. The prox of f plus
             a box is then the prox of f, clipped.
-        has_value: False for a prior known only by its prox. Its step is then part of the result,
-            so a solver takes the one that `curvature` gives, and keeps it.
     """
 
     is_pointwise = False
-    has_value = True
+
+    @property
+    def has_value(self) -> bool:
+        """False for a prior known only by its prox. A solver then keeps its steps as they are."""
+        return type(self).forward is not Function.forward
 
     def forward(self, v: Signal) -> Tensor:
         """Return f(v), of shape `(batch,)`."""

@@ -42,14 +42,13 @@ class Gradient(Operator):
 
     def adjoint(self, y: Tensor) -> Tensor:
         axes = self._axes(y.shape[2])
-        parts = zip(axes, y.unbind(2), strict=True)
-        if not may_overwrite(y):
-            first, *rest = (self._divide(part.roll(1, axis) - part, axis) for axis, part in parts)
-            return sum(rest, first)
-        total = None
-        for axis, part in parts:
+        total, in_place = None, may_overwrite(y)
+        for axis, part in zip(axes, y.unbind(2), strict=True):
             weight = 1 if self.spacing is None else 1 / self.spacing[axis]
             total = part * -weight if total is None else total.sub_(part, alpha=weight)
+            if not in_place:
+                total = torch.add(total, part.roll(1, axis), alpha=weight)
+                continue
             for here, following in _neighbours(part.shape, axis):
                 total[following].add_(part[here], alpha=weight)
         assert total is not None

@@ -25,6 +25,7 @@ REPRODUCTIONS = {
     "hybrid": "Pustelnik, Chaux and Pesquet: total variation plus wavelets, and accelerated PPXA",
     "douglas-rachford": "Combettes and Pesquet: Laplace and Poisson denoising with fitted priors",
     "poisson": "Dupé, Fadili and Starck: Poisson deconvolution against the baselines",
+    "poisson-sky": "Dupé, Fadili and Starck's Table 1: a simulated field of stars and galaxies",
 }
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ..frames.base import Frame
 from ..frames.curvelets import Curvelets
 from ..functions.anscombe import AnscombeFidelity
 from ..functions.box import NonNegative
@@ -74,15 +75,16 @@ class _Choice(NamedTuple):
 
 
 @dataclass(frozen=True)
-class _Experiment:
+class Experiment:
     """Several noisy draws of one blurred image, and the methods that restore them."""
 
     truth: Tensor
     counts: Tensor
     blur: Convolution
-    frame: Curvelets
+    frame: Frame
     strengths: tuple[float, ...]
     iterations: int
+    lowpass: float = 0.0  # the lowpass's share of the penalty
 
     def errors(self, x: Tensor) -> Tensor:
         """Return the mean absolute error of each draw, over any leading axes."""
@@ -90,7 +92,7 @@ class _Experiment:
 
     def problem(self, model: _Model, strength: float | Tensor) -> Problem:
         data = model.fidelity(self.counts) @ self.blur
-        penalty = L1(strength / _noise_level(self.counts)) @ self.frame
+        penalty = L1(strength / _noise_level(self.counts), lowpass=self.lowpass) @ self.frame
         return Problem(data, penalty, NonNegative(), form=model.form)
 
     def scan(self, model: _Model) -> dict[str, _Choice]:
@@ -160,7 +162,7 @@ def reproduce(image: Path | None = None, *, tiny: bool = False) -> Report:
     for column, peak in enumerate(PEAKS):
         truth = pixels * (peak / pixels.max().clamp_min(1e-3))
         counts = torch.poisson(blur(truth).clamp_min(0).expand(draws, -1, -1, -1), generator)
-        experiment = _Experiment(truth, counts, blur, frame, strengths, iterations)
+        experiment = Experiment(truth, counts, blur, frame, strengths, iterations)
         scans = {name: experiment.scan(model) for name, model in MODELS.items()}
         chosen = {name: scan["count"].x for name, scan in scans.items()}
         for name, (twin, solver) in NESTED.items():
@@ -210,9 +212,7 @@ def reproduce(image: Path | None = None, *, tiny: bool = False) -> Report:
     return report
 
 
-def _rule_figures(
-    experiment: _Experiment, scans: dict[str, dict[str, _Choice]]
-) -> dict[str, float]:
+def _rule_figures(experiment: Experiment, scans: dict[str, dict[str, _Choice]]) -> dict[str, float]:
     """Return each rule's weight and error, as ratios to the best."""
     figures = {}
     for name, _ in NESTED.values():
