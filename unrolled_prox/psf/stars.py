@@ -6,6 +6,7 @@ from scipy import ndimage
 from .field import Field, sample
 from .sources import Source, find_sources, points_among
 
+_BLOTCH = 12  # From this FWHM on, peaks may be the bright parts of a dim, noisy photograph.
 _CLEAR = 40  # The signal from which a source's shape is well measured.
 
 
@@ -45,8 +46,9 @@ def _are_celestial(sources: list[Source]) -> bool:
     if len(clipped) > len(sources) / 2:
         return bool(np.median(np.max(clipped, 1) / np.min(clipped, 1)) < 1.2)
     whole = [source for source in sources if not source.flaw]
-    is_clear = any(source.signal > _CLEAR for source in whole)
-    return is_clear and len(whole) >= len(sources) / 2 and not _have_edges(whole)
+    if len(whole) < len(sources) / 2 or max(source.signal for source in whole) < _CLEAR:
+        return False
+    return bool(np.median([source.widths for source in whole]) < _BLOTCH) and not _have_edges(whole)
 
 
 def _have_edges(sources: list[Source]) -> bool:
