@@ -1,5 +1,6 @@
 """Numbers that a module holds in float32, yet gives whole to a float64 problem."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from ._tensors import real_type, store
 
 # Up to this many numbers go to a device as the arguments of kernels, which is no copy.
 _FEW = 32
+_LARGEST = torch.finfo(torch.float32).max
 
 
 class Settings(nn.Module):
@@ -26,7 +28,8 @@ class Settings(nn.Module):
         """Keep a tensor or None as it is, and a number or nested lists of them as a buffer."""
         if value is not None and not isinstance(value, Tensor):
             shape, self._unrounded[name] = _flattened(value)
-            value = filled(self._unrounded[name], torch.float64, "cpu").float().reshape(shape)
+            held = [n if abs(n) <= _LARGEST else n * math.inf for n in self._unrounded[name]]
+            value = filled(held, torch.float32, "cpu").reshape(shape)
         store(self, name, value)
 
     def setting(self, name: str, like: Tensor) -> Tensor:

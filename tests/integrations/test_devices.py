@@ -118,10 +118,10 @@ def test_no_frame_or_solver_holds_float64_reads_or_uploads(frame, solver):
 
 def test_plain_numbers_are_held_in_float32_and_given_whole_to_float64():
     like = torch.zeros((), dtype=torch.float64)
-    solver, prior = up.PPXAPlus(0.1, eta=[1e-60, 1 / 3]), up.PlugAndPlay(torch.mul, 0.1)
+    solver, prior = up.PPXAPlus(0.1, eta=[1e60, 1 / 3]), up.PlugAndPlay(torch.mul, 0.1)
     for module in (solver, prior, up.L1(0.1, [[0.1, 0.2]])):
         assert {buffer.dtype for buffer in module.buffers()} == {torch.float32}
-    assert solver.setting("eta", like).tolist() == [1e-60, 1 / 3]
+    assert solver.setting("eta", like).tolist() == [1e60, 1 / 3]
     solver.step.fill_(2)
     assert solver.setting("step", like) == 2
     solver.load_state_dict(solver.state_dict() | {"step": like + 0.7})

@@ -89,3 +89,13 @@ def test_a_balanced_solve_goes_on_where_it_stopped():
     problem = inpainting(1e-2)
     solution = up.solve(problem, tol=1e-6)
     assert_same(up.solve(problem, iterations=3, start=solution).x, solution.x, 1e-4)
+
+
+def test_a_box_that_was_idle_still_holds():
+    def problem(upper):
+        data = up.Gaussian(0.01).fidelity(scene(SHAPE), VALID)
+        return up.Problem(data, up.TotalVariation(1.0), up.Box(0, upper))
+
+    idle = up.solve(problem(100.0), tol=1e-8)
+    assert_same(up.solve(problem(100.0), iterations=1, start=idle).x, idle.x, 1e-5)
+    assert up.solve(problem(4.0), tol=1e-4, iterations=500, start=idle).converged

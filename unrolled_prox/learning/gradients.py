@@ -11,7 +11,8 @@ from torch.utils.checkpoint import checkpoint
 from .._checks import require_count, require_positive
 from .._tensors import has_values
 from ..operators.bands import inner, tensors_in, with_tensors
-from ..solvers.driver import CHECK_EVERY, Backprop, Carried
+from ..solvers.driver import Backprop, Carried
+from ..solvers.run import CHECK_EVERY
 
 
 class Checkpoint(Backprop):

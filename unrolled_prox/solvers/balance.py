@@ -11,6 +11,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
+from ..functions.box import Box
 from ..operators.bands import bandwise, safe_divide
 from .optimality import Pull, misplacement, norm
 
@@ -20,15 +21,24 @@ _LEAST_MOVE = 10.0
 _LEAST_REACH = 1000.0
 
 
-def step_factors(before: Sequence[Pull], after: Sequence[Pull], count: int) -> list[Tensor]:
-    """Return a factor on the step of each of the first `count` terms, of shape `(batch,)`."""
+def step_factors(
+    before: Sequence[Pull], after: Sequence[Pull], steps: Sequence[Tensor]
+) -> list[Tensor]:
+    """Return a factor of shape `(batch,)` on each step. They belong to the first of the pulls."""
     costs = [misplacement(pull) for pull in after]
-    total = sum(costs)
-    # A term that makes up most of the objective's excess is held tighter, by up to half.
-    leads = [
-        safe_divide(total - cost, cost).add(cost == 0).clamp(2**-8, 1) ** (1 / 8) for cost in costs
-    ]
-    return [_factor(*each) for each in zip(before, after, leads[:count], strict=False)]
+    total, factors = sum(costs), []
+    for old, new, cost in zip(before, after, costs[: len(steps)], strict=False):
+        # A term that makes up most of the objective's excess is held tighter, by up to half.
+        others = torch.where(cost > 0, safe_divide(total - cost, cost), 1)
+        factors.append(_factor(old, new, others.clamp(2**-8, 1) ** (1 / 8)))
+    # An idle box would lengthen its step without end, and then be slow to hold if it came to.
+    is_box = [isinstance(pull.function, Box) for pull in after[: len(steps)]]
+    rows = list(zip(factors, steps, is_box, strict=True))
+    wanted = [factor * step for factor, step, box in rows if not box]
+    if not wanted:
+        return factors
+    longest = _MOST_CHANGE * torch.stack(wanted).amax(0)
+    return [factor.minimum(longest / step) if box else factor for factor, step, box in rows]
 
 
 def _factor(old: Pull, new: Pull, lead: Tensor) -> Tensor:

@@ -9,30 +9,19 @@ import torch
 from torch import Tensor
 
 from .._checks import require, require_count, require_per_item, require_positive
-from .._tensors import has_values, is_eager, keep_freed_memory
+from .._tensors import is_eager, keep_freed_memory
 from ..operators.bands import (
     Bands,
-    item_sum,
-    per_item,
-    safe_divide,
-    squared_magnitude,
     tensors_in,
-    with_tensors,
 )
 from ..operators.grid import Grid
-from .balance import step_factors
-from .base import Plan, Solver, State, unknown_of
-from .optimality import Pull, suboptimality
+from .base import Plan, Solver, State
 from .ppxa_plus import PPXAPlus
 from .problem import Problem
+from .run import Run, is_check_due, residual_of, with_factors
 
 DEFAULT_TOLERANCE = 1e-4
 MOST_ITERATIONS = 10_000
-# Testing the residual waits for the device, so it is done between iterations, and not every time.
-CHECK_EVERY = 5
-# From one balancing of the steps to the next, the count of iterations grows by this factor.
-_BALANCE_GROWTH = 1.2
-_MOST_FACTOR = 1e15
 
 Carried = TypeVar("Carried")
 
@@ -60,7 +49,8 @@ class Solution:
     def residual(self) -> Tensor:
         """The least `tol` that each item meets, `(batch,)`.
 
-        After a count of iterations it is measured when first read, for about two more.
+        After a count of iterations it is measured when first read, at the cost of a few more,
+        on the problem as it then is.
         """
         if not isinstance(self._residual, Tensor):
             object.__setattr__(self, "_residual", self._residual())
@@ -75,6 +65,9 @@ class Solution:
     def coefficients(self) -> Bands | None:
         """The frame coefficients, in synthesis form."""
         return self.state.coefficients
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_residual": self.residual}  # A problem may not pickle.
 
 
 class Backprop:
@@ -130,13 +123,15 @@ def solve(
         require_positive("tol", tol)
     solver = PPXAPlus() if solver is None else solver
     gradient = as_gradient(gradient)
-    run = _Run(solver, *begin(problem, solver, start), start)
+    plan, first = begin(problem, solver, start)
+    run = Run(solver, plan, first, start._factors if _resumes(start, first) else None)
+    del first  # It would last for the whole solve.
     objectives = []
 
     def loop() -> State:
         for iteration in range(1, (iterations or MOST_ITERATIONS) + 1):
             is_last = iteration == (iterations or MOST_ITERATIONS)
-            is_checked = tol is not None and (is_last or _is_checked(iteration))
+            is_checked = tol is not None and (is_last or is_check_due(iteration))
             previous = run.state if is_checked else None
             run.state = gradient.step(functools.partial(solver, plan=run.plan), run.state)
             if history:
@@ -151,7 +146,8 @@ def solve(
         return run.held()
 
     # The loop may run without gradients, so this step makes its own plan.
-    state = gradient.run(loop, lambda state: solver(state, _with_factors(run.given, run.factors)))
+    state = gradient.run(loop, lambda state: solver(state, with_factors(plan, run.factors)))
+    measure = functools.partial(residual_of, solver, problem, state, run.factors)
     return Solution(
         x=finish(problem, state),
         iterations=run.iterations if tol else run.iterations + cast(int, iterations),
@@ -159,9 +155,7 @@ def solve(
         state=state,
         _tol=tol or DEFAULT_TOLERANCE,
         _factors=run.factors,
-        _residual=run.residual
-        if tol
-        else functools.partial(_residual, solver, problem, state, run.factors),
+        _residual=run.residual if tol else measure,
     )
 
 
@@ -204,108 +198,8 @@ def finish(problem: Problem, state: State) -> Tensor:
     return problem.project(state.x)
 
 
-class _Run:
-    """A solve under way: its plan and state, and what the checks have found for each item."""
-
-    def __init__(self, solver: Solver, plan: Plan, state: State, start: object) -> None:
-        self.solver, self.given, self.state = solver, plan, state
-        self.residual = state.x.new_zeros(state.x.shape[0])
-        self.iterations, self.stopped = self.residual.long(), self.residual.bool()
-        self.kept: State | None = None  # holds the stopped items as they were when they stopped
-        self.factors = start._factors if _resumes(start, state) else None
-        self.plan = _with_factors(plan, self.factors)
-        self.last_pulls: list[Pull] | None = None
-        self.next_balance = 0.0
-
-    def held(self) -> State:
-        """Return the state, with the stopped items as they were when they stopped."""
-        if self.kept is None:
-            return self.state
-        pairs = zip(tensors_in(self.kept), tensors_in(self.state), strict=True)
-        held = [torch.where(per_item(self.stopped, new), old, new) for old, new in pairs]
-        return with_tensors(self.state, held)
-
-    def check(self, previous: State, iteration: int, tol: float, is_last: bool) -> bool:
-        """Stop the items that meet the tolerance, and say whether nothing is left to do."""
-        residual, can_branch = relative_change(previous, self.state), has_values(self.state.x)
-        if is_last or not can_branch or ((residual <= tol) & ~self.stopped).any():
-            residual = _with_suboptimality(residual, self.solver, self.state, self.plan)
-        self.residual = torch.where(self.stopped, self.residual, residual)
-        self.iterations = torch.where(self.stopped, self.iterations, iteration)
-        self.kept = self.held() if self.state.x.shape[0] > 1 or not can_branch else None
-        self.stopped = self.residual <= tol
-        return is_last or (can_branch and bool(self.stopped.all()))
-
-    def balance(self, iteration: int) -> None:
-        """Adapt the steps, ever more rarely so that the solver still converges."""
-        least = self.solver.least_factor
-        if least is None or iteration < self.next_balance:
-            return
-        self.next_balance = _BALANCE_GROWTH * iteration
-        before, self.last_pulls = self.last_pulls, _pulls(self.solver, self.state, self.plan)
-        if before is None or self.last_pulls is None:
-            return
-        with torch.no_grad():
-            factors = step_factors(before, self.last_pulls, len(self.plan.steps))
-        so_far = self.factors or [torch.ones_like(factor) for factor in factors]
-        factors = [
-            torch.where(self.stopped, 1, (f * total).clamp(least, _MOST_FACTOR) / total)
-            for f, total in zip(factors, so_far, strict=True)
-        ]
-        self.state = self.solver.rescaled(self.state, self.plan, factors)
-        self.factors = [f * total for f, total in zip(factors, so_far, strict=True)]
-        self.plan = _with_factors(self.given, self.factors)
-
-
-def _is_checked(iteration: int) -> bool:
-    """Say whether to test the tolerance: less often as the count grows, at a cost of 3% more."""
-    return iteration % (CHECK_EVERY * (1 + iteration // 200)) == 0
-
-
-def _with_factors(plan: Plan, factors: Sequence[Tensor] | None) -> Plan:
-    if factors is None:
-        return plan
-    steps = [step * factor for step, factor in zip(plan.steps, factors, strict=True)]
-    return plan.retuned(steps, plan.relaxation, plan.proxes)
-
-
 def _resumes(start: object, state: State) -> TypeGuard[Solution]:
     return isinstance(start, Solution) and _layout(start.state) == _layout(state)
-
-
-@torch.no_grad()
-def _pulls(solver: Solver, state: State, plan: Plan) -> list[Pull] | None:
-    has_objective = all(term.function.has_value for term in plan.terms)
-    return solver.pulls(state, plan) if has_objective else None
-
-
-@torch.no_grad()
-def _with_suboptimality(change: Tensor, solver: Solver, state: State, plan: Plan) -> Tensor:
-    pulls = _pulls(solver, state, plan)
-    return change if pulls is None else change.maximum(suboptimality(pulls, unknown_of(state)))
-
-
-@torch.no_grad()
-def _residual(
-    solver: Solver, problem: Problem, state: State, factors: Sequence[Tensor] | None
-) -> Tensor:
-    """Return the least tolerance that a state meets. A `Solution` does not keep its plan."""
-    guess = problem.guess()
-    plan = _with_factors(solver.prepare(problem, state.x if guess is None else guess), factors)
-    return _with_suboptimality(relative_change(state, solver(state, plan)), solver, state, plan)
-
-
-def relative_change(before: Any, after: Any) -> Tensor:
-    """Return ‖after − before‖ / ‖after‖ for each item, over the arrays of two states.
-
-    A `(batch,)` tensor is a setting that the solver adapts, in units of its own, and is left out.
-    """
-    old, new = ([t.detach() for t in tensors_in(tree) if t.ndim > 1] for tree in (before, after))
-    change = torch.stack(
-        [item_sum(squared_magnitude(b - a)) for a, b in zip(old, new, strict=True)]
-    )
-    size = torch.stack([item_sum(squared_magnitude(b)) for b in new])
-    return safe_divide(change.sum(0), torch.maximum(size.sum(0), change.sum(0))).sqrt()
 
 
 def _layout(state: State) -> tuple[type, list[torch.Size]]:
