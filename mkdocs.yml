@@ -26,7 +26,9 @@ nav:
   - index.md
   - Restoring:
       - restore.md
+      - psfs.md
       - command-line.md
+      - files.md
       - microscopy.md
       - astronomy.md
       - photographs.md

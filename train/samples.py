@@ -12,8 +12,8 @@ import unrolled_prox as up
 from unrolled_prox.methods.observation import Observation, Statistics, observe
 from unrolled_prox.noise.laws import Noise
 from unrolled_prox.operators.bands import per_item
+from unrolled_prox.psf.random_shapes import random_kernel
 from unrolled_prox.training.datasets import Images, random_crop
-from unrolled_prox.training.kernels import random_kernel
 from unrolled_prox.training.scenes import random_scene
 from unrolled_prox.training.seeding import seeded_torch
 

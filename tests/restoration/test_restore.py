@@ -10,7 +10,7 @@ from tests.restoration.pictures import blocks, blurred, counted, gaussian, noisy
 from unrolled_prox.methods import observation
 from unrolled_prox.methods.model import SHIPPED
 from unrolled_prox.noise.speckle import Speckle
-from unrolled_prox.restoration import estimates
+from unrolled_prox.restoration import computation
 
 PSF = gaussian(1.3, 1.3)
 CLEAN = photograph()
@@ -130,10 +130,13 @@ def test_saturated_pixels_only_bound_the_scene_from_below(method):
     clean = 40 + CLEAN / 2
     clean[30:33, 30:33] = 900
     observed = noisy(blurred(clean, PSF), 1).round().clip(0, 255)
-    aware, unaware = (up.restore(observed.astype(t), PSF, method=method) for t in ("u1", "f4"))
+    aware, unaware = (
+        up.restore(observed.astype(t), PSF, method=method, bad_pixels=False) for t in ("u1", "f4")
+    )
     assert aware[30:33, 30:33].sum() > 1.1 * unaware[30:33, 30:33].sum()
     assert psnr(aware, clean) > psnr(unaware, clean)
-    assert np.array_equal(up.restore(observed, PSF, method=method, saturation=255), aware)
+    for options in ({"saturation": 255}, {}):  # Told, or found by the pixels that pile up.
+        assert np.array_equal(up.restore(observed, PSF, method=method, **options), aware)
 
 
 def test_a_large_saturated_area_stays_bright():
@@ -258,7 +261,7 @@ def test_the_callback_sees_each_iteration_in_data_units(method, capsys):
         (np.ones((3, 3)), {}, "method: learned"),
         (np.ones((7, 3)), {}, "so much of an image is near its border"),
         (PSF, {"noise": up.Laplace(2.0)}, "noise given: Laplace(scale=2)"),
-        (PSF, {"noise": up.Gaussian(1e-3)}, "classical, because the learned model was not trained"),
+        (PSF, {"noise": up.Gaussian(1e-3)}, "fitted, because the learned model was not trained"),
         (PSF, {"noise": up.Poisson(300.0)}, "so much noise"),
         (np.ones((1, 41)), {}, "so wide a PSF"),
         (PSF[4], {}, "because the learned model is for 2-D"),
@@ -334,7 +337,7 @@ def test_bad_input_is_named(arguments, message):
     ("shape", "method"), [((24, 24), "classical"), ((24, 24), "learned"), ((8, 8, 8), "classical")]
 )
 def test_gradients_follow_a_first_call_in_inference_mode(shape, method):
-    for cache in (estimates._rule, estimates._positive_rule, estimates._shipped):
+    for cache in (computation._rule, computation._shipped):
         cache.cache_clear()
     observed = torch.tensor(noisy(blocks(shape), 5))
     options = {"psf": np.ones([3] * len(shape)), "method": method}

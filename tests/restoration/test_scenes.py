@@ -49,7 +49,7 @@ def test_beads_in_a_volume_keep_their_flux():
 def test_stars_never_get_the_learned_model(caplog):
     with caplog.at_level(logging.INFO, "unrolled_prox"):
         up.restore(counted(blurred(SCENE, PSF) + 30), PSF)
-    assert "classical, for a sparse scene, because" in caplog.text
+    assert "calibrated, because it shows points of light" in caplog.text
 
 
 def test_a_photograph_of_few_photons_is_not_taken_for_stars():

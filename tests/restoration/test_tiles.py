@@ -19,7 +19,7 @@ from tests.restoration.pictures import (
     photograph,
     psnr,
 )
-from unrolled_prox.restoration import recipe
+from unrolled_prox.restoration import tiles
 from unrolled_prox.restoration.tiles import Tiling, take
 
 PSF = gaussian(1.3, 1.3)
@@ -71,8 +71,8 @@ def test_gradients_pass_through_tiles():
 
 
 def test_a_large_image_is_judged_by_patches_from_all_over(monkeypatch):
-    monkeypatch.setattr(recipe, "_MOST_SURVEYED", 2**16)
-    sample = recipe.mosaic(np.arange(1000 * 700).reshape(1000, 700), 2)
+    monkeypatch.setattr(tiles, "_MOST_SURVEYED", 2**16)
+    sample = tiles.mosaic(np.arange(1000 * 700).reshape(1000, 700), 2)
     assert sample.shape == (256, 256)
     assert sample.mean() == pytest.approx(1000 * 700 / 2, rel=0.01)
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import require, require_count
+from .._tensors import as_real
 from ..learning.unrolled import Context, Unrolled
 from ..learning.weights import load_weights, save_weights
 from ..noise.laws import Gaussian, Noise
@@ -104,8 +105,10 @@ class Model(nn.Module):
         mask: Tensor | None = None,
         boundary: Boundary = "periodic",
     ) -> Tensor:
-        """Restore a `(batch, channel, *spatial)` tensor, for a PSF of unit sum or None."""
-        observation = observe(observed, psf, noise, mask=mask, boundary=boundary)
+        """Restore a `(batch, channel, *spatial)` tensor, for a PSF of any scale or None."""
+        observation = observe(
+            observed, _of_unit_sum(psf, observed), noise, mask=mask, boundary=boundary
+        )
         return observation.in_data_units(self.estimate(observation))
 
     def estimate(self, observation: Observation, strength: float = 1.0) -> Tensor:
@@ -119,7 +122,7 @@ class Model(nn.Module):
 
         The penalties are the dual tree's and then, for PPXA+, the total variation's.
         """
-        observation = observe(observed, psf, noise)
+        observation = observe(observed, _of_unit_sum(psf, observed), noise)
         maps = self.network.threshold_maps(*self._arguments(observation, 1.0))
         return [
             [
@@ -161,11 +164,22 @@ class Model(nn.Module):
         return problem, start, Context(observation.features, guide, every, skipped)
 
 
+def _of_unit_sum(psf: Tensor | None, observed: Tensor) -> Tensor | None:
+    if psf is None:
+        return None
+    psf = as_real("the PSF", psf)
+    total = psf.sum(tuple(range(-min(psf.ndim, observed.ndim - 2), 0)), keepdim=True)
+    require(~(total <= 0), "the PSF sums to zero or less, but a blur's sum is positive")
+    return psf / total
+
+
 def _guide(observation: Observation) -> Tensor:
     """Return maps of where data is missing, and of the local noise level against the typical."""
     data, mask, grid = observation.fidelity.observed, observation.fidelity.mask, observation.grid
     missing = torch.zeros_like(data) if mask is None else (~mask).to(data)
-    smooth = grid.array(observation.completed * (1 / (1 + 2 * Gradient().gram(grid))))
-    local = observation.noise.variance(smooth + (data - observation.noise.signal(data)))
+    local = observation.variance
+    if local is None:
+        smooth = grid.array(observation.completed * (1 / (1 + 2 * Gradient().gram(grid))))
+        local = observation.noise.variance(smooth + (data - observation.noise.signal(data)))
     relative = local / per_item(observation.sigma**2, data)
     return torch.stack([missing, torch.log(0.1 + 0.9 * relative)], 2)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -23,11 +24,10 @@ _SPECTRUM_SLOPE = 0.15
 _SPECTRUM_FLOOR = 0.002
 _COMPLETION_STEPS = 16
 # A scene is taken to have at least this fraction of the noise's standard deviation.
-_LEAST_CONTRAST = 0.2
+LEAST_CONTRAST = 0.2
 
 
-@dataclass(frozen=True)
-class Statistics:
+class Statistics(NamedTuple):
     """The two numbers that set a scene's regularisation, each of shape `(batch,)`, in data units.
 
     Attributes:
@@ -46,7 +46,7 @@ class Statistics:
         mean = valid_mean(observed, mask)
         variance = valid_mean((observed - per_item(mean, observed)) ** 2, mask)
         noise_variance = noise.variance(mean)
-        least = _LEAST_CONTRAST**2 * noise_variance
+        least = LEAST_CONTRAST**2 * noise_variance
         return cls(torch.maximum(variance - noise_variance, least).sqrt(), noise_variance.sqrt())
 
 
@@ -64,6 +64,7 @@ class Observation:
         contrast: s in data units, shape `(batch,)`.
         window: Where the original pixels are on the grid.
         spacing: The relative distance between samples along each axis, or None if it is equal.
+        variance: That of each pixel, if the noise model does not give it.
     """
 
     fidelity: Fidelity
@@ -75,6 +76,7 @@ class Observation:
     contrast: Tensor
     window: tuple[slice, ...]
     spacing: Sequence[float] | None = None
+    variance: Tensor | None = None
 
     @property
     def grid(self) -> Grid:
@@ -156,15 +158,15 @@ def _features(
 
     def mean(spectrum: Tensor, weight: Tensor) -> Tensor:
         average = (spectrum * weight).sum(grid.axes) / weight.sum()
-        return (average.mean(1) if average.ndim else average).expand(len(sigma))
+        return (average.mean(1) if average.ndim else average).expand(sigma.shape[0])
 
     columns = [
         sigma.log() + 1.5,
         mean(power, counts).log() / 2 + 1,
         mean(power, counts * torch.exp(-4 * roughness)).log() + 0.5,
         mean(kept, counts).log() + 2,
-        torch.full_like(sigma, isinstance(noise, Poisson)),
-        torch.full_like(sigma, isinstance(noise, Laplace)),
+        torch.full_like(sigma, float(isinstance(noise, Poisson))),
+        torch.full_like(sigma, float(isinstance(noise, Laplace))),
     ]
     return torch.stack(columns, 1).to(sigma)
 

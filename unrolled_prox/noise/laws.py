@@ -1,13 +1,12 @@
-"""Noise models. A level is a number, or a 1-D tensor with one per batch item."""
+"""The laws of noise. A level is a number, or a 1-D tensor with one per batch item."""
 
-import dataclasses
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
+import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks import require, require_positive
 from .._tensors import as_real
@@ -16,8 +15,9 @@ from ..functions.gaussian import GaussianFidelity
 from ..functions.laplace import LaplaceFidelity
 from ..functions.poisson import PoissonFidelity
 from ..operators.bands import per_item
-from ..solvers.base import as_number
 from .fidelities import Shifted
+
+Values = TypeVar("Values", Tensor, np.ndarray)
 
 
 class Noise:
@@ -31,13 +31,20 @@ class Noise:
         """Return a noisy observation of `clean`."""
         raise NotImplementedError
 
-    def variance(self, expected: Tensor) -> Tensor:
-        """Return the variance of observations that have these expected values."""
+    def variance(self, expected: Values) -> Values:
+        """Return the variance of observations that have these expected values.
+
+        They may be a NumPy array if the levels are plain numbers.
+        """
         raise NotImplementedError
 
     def rescaled(self, factor: float | Tensor) -> Self:
         """Return the model of the same data multiplied by `factor`."""
         raise NotImplementedError
+
+    def amplified(self, factor: float | Tensor, more: float | Tensor = 0.0) -> Self:
+        """Return the law with `factor` times the variance plus `more`, if it can have that."""
+        return self
 
     def signal(self, observed: Tensor) -> Tensor:
         """Return an unbiased estimate of the blurred scene."""
@@ -60,11 +67,14 @@ class Gaussian(Noise):
         unit = torch.empty_like(clean).normal_(generator=generator)
         return clean + per_item(self.sigma, clean) * unit
 
-    def variance(self, expected: Tensor) -> Tensor:
-        return per_item(self.sigma, expected) ** 2 * torch.ones_like(expected)
+    def variance(self, expected: Values) -> Values:
+        return per_item(self.sigma, expected) ** 2 + 0 * expected
 
     def rescaled(self, factor: float | Tensor) -> "Gaussian":
         return Gaussian(_times(self.sigma, factor))
+
+    def amplified(self, factor: float | Tensor, more: float | Tensor = 0.0) -> "Gaussian":
+        return Gaussian(_widened(self.sigma, factor, more))
 
 
 @dataclass(frozen=True)
@@ -83,11 +93,14 @@ class Laplace(Noise):
         up, down = clean.new_empty(2, *clean.shape).exponential_(generator=generator)
         return clean + per_item(self.scale, clean) * (up - down)
 
-    def variance(self, expected: Tensor) -> Tensor:
-        return 2 * per_item(self.scale, expected) ** 2 * torch.ones_like(expected)
+    def variance(self, expected: Values) -> Values:
+        return 2 * per_item(self.scale, expected) ** 2 + 0 * expected
 
     def rescaled(self, factor: float | Tensor) -> "Laplace":
         return Laplace(_times(self.scale, factor))
+
+    def amplified(self, factor: float | Tensor, more: float | Tensor = 0.0) -> "Laplace":
+        return Laplace(_widened(self.scale, factor, more / 2))
 
 
 @dataclass(frozen=True)
@@ -124,7 +137,11 @@ class Poisson(Noise):
         # Faint read noise needs more than that, or the clipping at zero would add light.
         shift = torch.maximum(read_noise**2 / gain, 2 * read_noise) - offset
         counts = (observed + shift).clamp_min(0)
-        return Shifted(PoissonFidelity(counts, self.gain, self.background, mask), shift)
+        shifted = Shifted(PoissonFidelity(counts, self.gain, self.background, mask), shift)
+        for name, level in (("read_noise", self.read_noise), ("offset", self.offset)):
+            if isinstance(level, nn.Parameter):
+                shifted.register_parameter(name, level)
+        return shifted
 
     def sample(self, clean: Tensor, generator: torch.Generator | None = None) -> Tensor:
         gain, offset = per_item(self.gain, clean), per_item(self.offset, clean)
@@ -135,10 +152,10 @@ class Poisson(Noise):
         unit = torch.empty_like(clean).normal_(generator=generator)
         return observed + per_item(self.read_noise, clean) * unit
 
-    def variance(self, expected: Tensor) -> Tensor:
+    def variance(self, expected: Values) -> Values:
         gain, light = per_item(self.gain, expected), expected - per_item(self.offset, expected)
         # The floor, a thousandth of a photon, keeps an empty image from looking noise-free.
-        return gain * light.clamp_min(1e-3 * gain) + per_item(self.read_noise, expected) ** 2
+        return gain * light.clip(1e-3 * gain, None) + per_item(self.read_noise, expected) ** 2
 
     def rescaled(self, factor: float | Tensor) -> "Poisson":
         extras = (self.read_noise, self.offset)
@@ -148,34 +165,38 @@ class Poisson(Noise):
             *(level if _is_zero(level) else _times(level, factor) for level in extras),
         )
 
+    def amplified(self, factor: float | Tensor, more: float | Tensor = 0.0) -> "Poisson":
+        read_noise = _widened(self.read_noise, factor, more)
+        return Poisson(_times(self.gain, factor), self.background, read_noise, self.offset)
+
     def signal(self, observed: Tensor) -> Tensor:
         return observed - per_item(self.background, observed)
 
 
 def levels_of(noise: Noise) -> dict[str, Any]:
     """Return the arguments that a model was made with."""
-    if not dataclasses.is_dataclass(noise):
-        return {}
-    return {field.name: getattr(noise, field.name) for field in dataclasses.fields(noise)}
+    return {name: getattr(noise, name) for name in getattr(noise, "__match_args__", ())}
 
 
 def with_levels(noise: Noise, levels: dict[str, Any]) -> Noise:
     """Return a model with some of its arguments replaced."""
-    return type(noise)(**levels_of(noise) | levels) if levels else noise
+    return type(noise)(**{**levels_of(noise), **levels}) if levels else noise
 
 
-def stacked(models: Sequence[Noise]) -> Noise:
-    """Return the model of a batch, given models of one class for its items."""
-    levels = {}
-    for name, first in levels_of(models[0]).items():
-        values = [getattr(model, name) for model in models]
-        if any(isinstance(value, Tensor) or value != first for value in values):
-            levels[name] = torch.stack([as_number(value).cpu().double() for value in values])
-    return with_levels(models[0], levels)
+def variance_at(noise: Noise, expected: float) -> float:
+    """Return the variance at one expected value, for a law with plain numbers."""
+    return float(noise.variance(np.array([expected], float))[0])
 
 
 def _is_zero(level: float | Tensor) -> bool:
     return not isinstance(level, Tensor) and level == 0
+
+
+def _widened(level: float | Tensor, factor: float | Tensor, more: float | Tensor) -> float | Tensor:
+    """Return √(factor·level² + more), which stays a plain zero if it is one."""
+    if _is_zero(more):
+        return level if _is_zero(level) else _times(level, factor**0.5)
+    return (_times(level**2, factor) + more) ** 0.5
 
 
 def _times(level: float | Tensor, factor: float | Tensor) -> float | Tensor:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..functions.fidelity import Fidelity
 from ..functions.speckle import SpeckleFidelity, require_spread
 from ..operators.bands import per_item
-from .laws import Noise
+from .laws import Noise, Values
 
 
 @dataclass(frozen=True)
@@ -31,10 +31,9 @@ class Speckle(Noise):
         unit = torch.empty_like(clean).uniform_(-1, 1, generator=generator)
         return clean * (1 + per_item(self.spread, clean) * unit)
 
-    def variance(self, expected: Tensor) -> Tensor:
+    def variance(self, expected: Values) -> Values:
         # The floor keeps a black image from looking noise-free.
-        floor = torch.finfo(expected.dtype).tiny ** 0.75
-        return ((per_item(self.spread, expected) * expected) ** 2 / 3).clamp_min(floor)
+        return ((per_item(self.spread, expected) * expected) ** 2 / 3).clip(1e-28, None)
 
     def rescaled(self, factor: float | Tensor) -> "Speckle":
         return self

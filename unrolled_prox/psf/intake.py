@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._arrays import on_host
 from .._checks import require
 from .._tensors import as_real
 
@@ -21,7 +22,7 @@ _LEAST_MEASURED = 64
 
 
 class Blur(NamedTuple):
-    """One `(*spatial)` PSF of unit sum, or None, and its size along each axis.
+    """One `(*spatial)` PSF of unit sum on the host, or None, and its size along each axis.
 
     Attributes:
         widths: Those that hold most of its light.
@@ -29,24 +30,28 @@ class Blur(NamedTuple):
             grid, where they stand in for the light from outside.
     """
 
-    psf: Tensor | None
+    psf: np.ndarray | None
     widths: tuple[int, ...]
     extents: tuple[int, ...]
 
     @classmethod
-    def of(cls, psf: Tensor | None, ndim: int) -> "Blur":
+    def of(cls, psf: np.ndarray | None, ndim: int) -> "Blur":
         if psf is None:
             return cls(None, (1,) * ndim, (1,) * ndim)
-        mass = psf.detach().abs().cpu().numpy()
+        mass = np.abs(psf)
         (most, whole), (core,) = _widths(mass, [0.9, 0.999]), _widths(mass**2, [0.99])
         extents = (min(w, max(3 * c // 2, _WINGS)) for w, c in zip(whole, core, strict=True))
         return cls(psf, most, tuple(extents))
 
 
 class Psfs(NamedTuple):
-    """PSFs of unit sum: `values` has shape `(*leading, *spatial)`, with `ndim` spatial axes."""
+    """PSFs of unit sum and shape `(*leading, *spatial)`, with `ndim` spatial axes.
+
+    `values` keeps their device and their gradient, and `host` is a copy to decide by.
+    """
 
     values: Tensor
+    host: np.ndarray
     ndim: int
 
     @classmethod
@@ -57,22 +62,24 @@ class Psfs(NamedTuple):
         values, ndim = _stack(psf)
         require(values.numel() > 0 and ndim > 0, f"the PSF is empty: shape {tuple(values.shape)}")
         require(ndim <= 3, f"the PSF has {ndim} axes; it may have 1, 2 or 3")
-        require(values.isfinite(), "the PSF has NaN or infinite values; replace them with 0")
-        axes = tuple(range(-ndim, 0))
-        values = values.double() if values.device.type == "cpu" else values
-        total = values.sum(axes, keepdim=True)
+        host, axes = on_host(values).astype(float), tuple(range(-ndim, 0))
         require(
-            total > 1e-6 * values.abs().sum(axes, keepdim=True),
+            bool(np.isfinite(host).all()), "the PSF has NaN or infinite values; replace them with 0"
+        )
+        require(
+            bool((host.sum(axes) > 1e-6 * np.abs(host).sum(axes)).all()),
             "the PSF sums to zero or less, but a blur's sum is positive; check its background",
         )
-        psfs = cls(values / total, ndim)
-        planes = psfs.values.detach().reshape(-1, *values.shape[-ndim:]).cpu().numpy()
+        values = values.double() if values.device.type == "cpu" else values
+        host = host / host.sum(axes, keepdims=True)
+        psfs = cls(values / values.sum(axes, keepdim=True), host, ndim)
+        planes = psfs.host.reshape(-1, *values.shape[-ndim:])
         _warn_if_off_centre(planes)
         if share := max(pedestal(plane) * plane.size for plane in planes):
             warnings.warn(
                 f"{share:.0%} of the PSF's light is a constant background, which makes objects too"
-                " bright; subtract it",
-                stacklevel=3,
+                " bright; subtract it, or pass raw beads through estimate_psf",
+                stacklevel=4,
             )
         return psfs
 
@@ -115,7 +122,7 @@ def _warn_if_off_centre(psfs: np.ndarray) -> None:
             warnings.warn(
                 f"the PSF is off centre, which shifts the result by ({shift}) pixels; its"
                 f" centre should be at index {tuple(n // 2 for n in psf.shape)}",
-                stacklevel=4,
+                stacklevel=5,
             )
             return
 

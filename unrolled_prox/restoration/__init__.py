@@ -1,1 +1,1 @@
-"""From an observation to a restored array: noise, scaling, borders and the default rule."""
+"""`restore`, `diagnose` and `Restorer`: layout, units, colour and tiles round the methods."""

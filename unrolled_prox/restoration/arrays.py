@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._arrays import on_host
 from .._checks import require
 
 
@@ -39,14 +40,22 @@ def float_type(array: Any) -> np.dtype:
     return np.dtype(np.float64 if is_float and array.dtype.itemsize > 4 else np.float32)
 
 
+def integer_limit(array: Any) -> float | None:
+    """Return the largest value of an integer type; None for any other type."""
+    if isinstance(array, Tensor):
+        is_integer = not array.is_floating_point() and array.dtype != torch.bool
+        return float(torch.iinfo(array.dtype).max) if is_integer else None
+    return float(np.iinfo(array.dtype).max) if array.dtype.kind in "iu" else None
+
+
 def empty_result(like: Any, shape: tuple[int, ...]) -> Tensor:
     return torch.empty(shape, dtype=getattr(torch, float_type(like).name), device=device_of(like))
 
 
-def mask_for(mask: Any, observed: Any, channel_axis: int | None) -> Any:
-    """Return a view of `mask` with the shape of `observed`. It may lack the channel axis."""
+def spread_over(name: str, mask: Any, observed: Any, channel_axis: int | None) -> Any:
+    """Return a view of a map with the shape of `observed`. It may lack the channel axis."""
     if isinstance(mask, Tensor):
-        mask = mask.detach() if isinstance(observed, Tensor) else mask.detach().cpu().numpy()
+        mask = mask.detach() if isinstance(observed, Tensor) else on_host(mask)
     elif not (is_dask(mask) and is_dask(observed)):
         mask = np.asarray(mask)
     given, shape = tuple(mask.shape), tuple(observed.shape)
@@ -57,7 +66,7 @@ def mask_for(mask: Any, observed: Any, channel_axis: int | None) -> Any:
     pairs = zip(reversed(mask.shape), reversed(shape), strict=False)
     require(
         mask.ndim <= len(shape) and all(m in (1, n) for m, n in pairs),
-        f"the mask has shape {given}, which does not fit the observation's {shape}",
+        f"the {name} has shape {given}, which does not fit the observation's {shape}",
     )
     if is_dask(observed):
         import dask.array as da

@@ -6,11 +6,11 @@ more than red, green and blue could be.
 """
 
 import math
+from collections.abc import Sequence
 
-import torch
-from torch import Tensor
+import numpy as np
 
-from ..functions.fidelity import valid_mean
+from .._arrays import Array, both
 from ..noise.laws import Gaussian, Laplace, Noise, Poisson
 from .pixels import Pixels
 
@@ -23,49 +23,43 @@ _OPPONENT = [
 _MOST_LOST = 0.02
 
 
-def can_join(pixels: Pixels, noises: list[Noise | str]) -> bool:
+def can_join(channels: Sequence[Pixels], noises: Sequence[Noise | str]) -> bool:
     """Say whether red, green and blue have one kind of noise that adds, and nearly one mask."""
     first = noises[0]
     if type(first) not in (str, Gaussian, Laplace, Poisson) or any(n != first for n in noises[1:]):
         return False
-    if pixels.valid is None:
-        return True
-    return bool(pixels.valid.all(0).sum() >= (1 - _MOST_LOST) * pixels.valid.any(0).sum())
+    masks = [np.ones(c.values.shape, bool) if c.valid is None else c.valid for c in channels]
+    return bool(np.all(masks, 0).sum() >= (1 - _MOST_LOST) * np.any(masks, 0).sum())
 
 
-def to_opponent(pixels: Pixels) -> Pixels:
-    """Transform three planes. Only white that is saturated counts as saturated."""
-    values, valid, clipped = pixels
-    if valid is not None:
-        valid = valid.all(0).expand_as(valid)
-    if clipped is not None:
-        clipped = torch.cat([clipped.all(0, keepdim=True), torch.zeros_like(clipped[1:])])
-    return Pixels(_mixed(values.new_tensor(_OPPONENT), values), valid, clipped)
+def to_opponent(channels: Sequence[Pixels]) -> list[Pixels]:
+    """Transform three channels. Only white that is saturated counts as saturated."""
+    red, green, blue = channels
+    valid = both(both(red.valid, green.valid), blue.valid)
+    white = variance = None
+    if red.clipped is not None and green.clipped is not None and blue.clipped is not None:
+        white = red.clipped & green.clipped & blue.clipped
+    if red.variance is not None:
+        variance = (red.variance + green.variance + blue.variance) / 3
+    values = [_mixed(row, [channel.values for channel in channels]) for row in _OPPONENT]
+    return [Pixels(v, valid, None if i else white, variance) for i, v in enumerate(values)]
 
 
-def from_opponent(planes: Tensor) -> Tensor:
-    """Undo `to_opponent`."""
-    return _mixed(planes.new_tensor(_OPPONENT).T, planes)
+def from_opponent(planes: Sequence[Array]) -> list[Array]:
+    """Undo `to_opponent` for the values."""
+    return [_mixed([row[channel] for row in _OPPONENT], planes) for channel in range(3)]
 
 
-def _mixed(matrix: Tensor, planes: Tensor) -> Tensor:
-    with torch.autocast(planes.device.type, enabled=False):
-        return torch.tensordot(matrix, planes, 1)
-
-
-def opponent_noises(noise: Noise | str, pixels: Pixels) -> list[Noise | str]:
-    """Return the noise of each transformed plane, given that of the three colours."""
-    if isinstance(noise, str):
-        return [noise, "gaussian", "gaussian"]
-    valid = None if pixels.valid is None else pixels.valid[None]
-    mean = valid_mean(pixels.values[None], valid)
-    # Sums and differences of three samples are close to Gaussian. In the data's own units, their
-    # variance may lie outside the range of float32.
-    mixed = Gaussian(noise.variance(mean.cpu().double())[0].sqrt().to(mean))
-    if not isinstance(noise, Poisson):
+def opponent_laws(law: Noise, mean: Array) -> list[Noise]:
+    """Return the noise of each transformed plane, given that of the colours and their mean."""
+    # Sums and differences of three samples are close to Gaussian.
+    mixed = Gaussian(law.variance(mean)[0] ** 0.5)
+    if not isinstance(law, Poisson):
         return [mixed, mixed, mixed]
     root = math.sqrt(3)  # A sum of counts is a count.
-    total = Poisson(
-        noise.gain / root, noise.background * root, noise.read_noise, noise.offset * root
-    )
+    total = Poisson(law.gain / root, law.background * root, law.read_noise, law.offset * root)
     return [total, mixed, mixed]
+
+
+def _mixed(weights: Sequence[float], planes: Sequence[Array]) -> Array:
+    return weights[0] * planes[0] + weights[1] * planes[1] + weights[2] * planes[2]

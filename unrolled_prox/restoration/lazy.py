@@ -1,15 +1,17 @@
 """A Dask array in, a lazy Dask array out: one task per item and tile."""
 
 import uuid
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
-from .items import Item
-from .job import Job
-from .recipe import mosaic, survey
+from . import arrays
+from .computation import Tools, as_tensors, require_finite, restore_tile
+from .findings import log_plan
+from .request import Block, Request
+from .survey import survey
+from .tiles import mosaic
 
 
 class _Opaque:
@@ -22,55 +24,59 @@ class _Opaque:
         return id(self)
 
 
-def restore_lazily(job: Job, data: Any, mask: Any, items: Sequence[Item], dtype: Any) -> Any:
+def restore_lazily(request: Request, block: Block) -> Any:
     """Return the graph that restores `(item, channel, *spatial)` data. Nothing is computed."""
     import dask.array as da
     from dask.graph_manipulation import clone
 
-    tiling, ndim = job.tiling, len(job.tiling.shape)
-    arrays = [data] if mask is None else [data, mask]
+    tiling, ndim, count = request.tiling, len(request.tiling.shape), len(request.items)
+    present = [array for array in block if array is not None]
+    shared = _Opaque((request, [array is not None for array in block]))
     # Every tile waits for the survey. If the two shared their reads, the whole array would stay in
     # memory until the survey was done.
-    samples = [mosaic(clone(array), ndim).rechunk((1, *[-1] * (ndim + 1))) for array in arrays]
-    described = np.empty((len(items), *[1] * (ndim + 1)), object)
-    for index, item in enumerate(items):
-        described.flat[index] = _Opaque(item)
+    samples = [mosaic(clone(array), ndim).rechunk((1, *[-1] * (ndim + 1))) for array in present]
     token = uuid.uuid4().hex
-    recipes = da.map_blocks(
+    plans = da.map_blocks(
         _survey_block,
-        da.from_array(described, chunks=1, name=f"items-{token}"),
+        da.arange(count, chunks=1).reshape(count, *[1] * (ndim + 1)),
         *samples,
-        job=_Opaque(job),
+        shared=shared,
         chunks=(1,) * (ndim + 2),
-        meta=described[:0],
+        meta=np.empty((0,) * (ndim + 2), object),
         name=f"survey-{token}",
     )
-    cores = [array.rechunk((1, -1, *tiling.cores)) for array in arrays]
+    cores = [array.rechunk((1, -1, *tiling.cores)) for array in present]
     depth = dict(enumerate((0, 0, *tiling.margins)))
     boundary = "periodic" if tiling.wraps else "none"
     tiles = [da.overlap.overlap(array, depth, boundary, allow_rechunk=False) for array in cores]
-    factors = (1, 1, *job.settings.upscale)
+    factors = (1, 1, *request.options.upscale)
     return da.map_blocks(
         _restore_block,
-        recipes,
+        plans,
         *tiles,
-        job=_Opaque(job),
+        shared=shared,
         chunks=[tuple(n * f for n in ns) for ns, f in zip(cores[0].chunks, factors, strict=True)],
-        meta=np.empty((0,) * (ndim + 2), dtype),
+        meta=np.empty((0,) * (ndim + 2), arrays.float_type(block.data)),
         name=f"restore-{token}",
     )
 
 
-def _survey_block(item: np.ndarray, data: Any, mask: Any = None, *, job: _Opaque) -> np.ndarray:
-    valid = None if mask is None else mask[0]
-    with torch.no_grad():
-        recipe = survey(data[0], valid, item.item().content, job.content.settings)
-    return np.full(item.shape, _Opaque(recipe))
+def _unpacked(shared: _Opaque, parts: tuple[Any, ...]) -> tuple[Request, Block]:
+    (request, present), supply = shared.content, iter(parts)
+    return request, Block(*(next(supply) if is_given else None for is_given in present))
 
 
-def _restore_block(
-    recipe: np.ndarray, data: Any, mask: Any = None, *, job: _Opaque, block_id: Any = None
-) -> np.ndarray:
-    spans = job.content.tiling.spans(block_id[2:])
+def _survey_block(index: np.ndarray, *parts: Any, shared: _Opaque) -> np.ndarray:
+    request, block = _unpacked(shared, parts)
+    plan = survey(request, index.item(), block.item(0))
+    log_plan(request, plan)
+    return np.full(index.shape, _Opaque(plan))
+
+
+def _restore_block(plan: np.ndarray, *parts: Any, shared: _Opaque, block_id: Any = None) -> Any:
+    (request, block), plans = _unpacked(shared, parts), [plan.item().content]
+    block, spans = as_tensors(block, request.options.device), request.tiling.spans(block_id[2:])
     with torch.no_grad():
-        return job.content.restore_tile(data, mask, [recipe.item().content], spans).cpu().numpy()
+        result = restore_tile(request, Tools.of(request, plans), plans, block, spans)[0]
+    require_finite(result)
+    return result.cpu().numpy()

@@ -1,52 +1,83 @@
-"""A part of the user's array as tensors, with what is known about each pixel."""
+"""From a part of the user's array to planes of light, with what is known about each pixel."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import torch
-from torch import Tensor
-
-from .._tensors import as_real, as_tensor
+from .._arrays import Array, both, library
+from ..noise.bad_pixels import blank_pixels
+from .encoding import Encoding
 
 
 class Pixels(NamedTuple):
-    """Arrays of one shape, `(plane, *spatial)`.
+    """One channel, as NumPy arrays or as tensors of one shape.
 
     Attributes:
-        values: Finite everywhere.
+        values: Finite everywhere, and in proportion to light.
         valid: True where a pixel was observed; None if all were.
         clipped: True where it was saturated; None if none was.
+        variance: That of each pixel, if it was given.
     """
 
-    values: Tensor
-    valid: Tensor | None
-    clipped: Tensor | None
+    values: Array
+    valid: Array | None
+    clipped: Array | None
+    variance: Array | None
 
-    @classmethod
-    def read(cls, data: Any, mask: Any, saturation: float | None, device: torch.device) -> "Pixels":
-        """Take arrays or tensors of any real type."""
-        values = as_real("observed", data).to(device)
-        valid = None if mask is None else as_tensor(mask).to(device).nan_to_num(0).bool()
-        if not values.detach().sum().isfinite():
-            valid = values.isfinite() if valid is None else valid & values.isfinite()
-        if valid is not None:
-            values, valid = torch.where(valid, values, 0), None if valid.all() else valid
-        if saturation is None or values.max() < saturation:
-            return cls(values, valid, None)
-        return cls(values, valid, values >= saturation)
+    def scaled(self, scale: float) -> "Pixels":
+        """Return the pixels in units of `scale`."""
+        variance = None if self.variance is None else self.variance / scale / scale
+        return Pixels(self.values / scale, self.valid, self.clipped, variance)
 
-    def mapped(self, function: Callable[[Tensor], Tensor]) -> "Pixels":
-        """Apply a function that picks or rearranges pixels."""
-        valid, clipped = (None if part is None else function(part) for part in self[1:])
-        return Pixels(function(self.values), valid, clipped)
 
-    def split(self) -> list["Pixels"]:
-        """Return each plane by itself, as `(1, *spatial)`."""
-        parts = ([None] * len(self.values) if part is None else part.split(1) for part in self)
-        return [Pixels._make(plane) for plane in zip(*parts, strict=True)]
+class Reading(NamedTuple):
+    """How to read one channel.
 
-    @classmethod
-    def joined(cls, planes: list["Pixels"]) -> "Pixels":
-        """Undo `split`, for planes that agree on which of their parts are None."""
-        columns = zip(*planes, strict=True)
-        return cls._make(None if parts[0] is None else torch.cat(parts) for parts in columns)
+    Attributes:
+        has_holes: Whether to look for values that are not finite.
+        saturation: The value from which pixels are clipped.
+        blank: The value of a blank margin.
+    """
+
+    has_holes: bool
+    saturation: float | None
+    blank: float | None
+
+
+def read_channel(
+    values: Array,
+    mask: Array | None,
+    variance: Array | None,
+    blank: Array | None,
+    reading: Reading,
+    encoding: Encoding | None,
+) -> Pixels:
+    """Take floating-point values, the user's mask and variance, and where the margin is blank."""
+    xp = library(values)
+    valid: Array = None if mask is None else xp.nan_to_num(mask * 1.0) != 0
+    valid = both(valid, xp.isfinite(values) if reading.has_holes else None)
+    valid = both(valid, None if blank is None else ~blank)
+    if variance is not None:
+        valid = both(valid, xp.isfinite(variance) & (variance > 0))
+    if valid is not None:
+        values = xp.where(valid, values, 0)
+    clipped = None if reading.saturation is None else values >= reading.saturation
+    if variance is not None:
+        variance = variance if encoding is None else variance * encoding.slope(values) ** 2
+        # Holes take a typical variance, as the weights of their neighbours are smoothed over them.
+        axes = tuple(range(1, values.ndim))
+        total = xp.log(xp.where(valid, variance, 1)).sum(axes, keepdims=True)
+        count = valid.sum(axes, keepdims=True).clip(1, None)
+        variance = xp.where(valid, variance, xp.exp(total / count))
+    return Pixels(values if encoding is None else encoding.decode(values), valid, clipped, variance)
+
+
+def blank_margins(
+    channels: list[Array], readings: tuple[Reading, ...], is_colour: bool, ndim: int
+) -> list[Array | None]:
+    """Return where each channel is blank. A picture is blank only where all its colours are."""
+    values = [reading.blank for reading in readings if reading.blank is not None]
+    if is_colour and values:
+        return [blank_pixels(channels, values, ndim)] * len(channels)
+    return [
+        None if reading.blank is None else blank_pixels([channel], [reading.blank], ndim)
+        for channel, reading in zip(channels, readings, strict=True)
+    ]

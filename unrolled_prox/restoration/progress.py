@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from .estimates import Callback
+from ..methods.measurement import Callback
 
 
 @contextmanager

@@ -1,11 +1,11 @@
 """The front door: from an observed array to a restored one."""
 
+import inspect
 import logging
 import math
-import numbers
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -15,26 +15,16 @@ from ..learning.unrolled import Unrolled
 from ..methods.borders import Boundary
 from ..methods.model import Model
 from ..noise.laws import Noise
-from ..psf.intake import Psfs
 from ..solvers.base import Solver
 from . import arrays
-from .items import Item, describe_items
-from .job import Job
-from .layout import Layout
+from .computation import Tools, as_tensors, require_finite, restore_tile
+from .findings import log_plan
 from .lazy import restore_lazily
 from .progress import watched
-from .recipe import mosaic, survey
-from .settings import (
-    DEFAULT_MEMORY,
-    Settings,
-    counts_per_axis,
-    read_device,
-    read_method,
-    read_spacing,
-    read_tile,
-)
+from .request import Block, Request, read_request
+from .survey import sample, survey
 from .tiles import take
-from .upscaling import pixel_area, repeated
+from .upscaling import repeated
 
 logger = logging.getLogger("unrolled_prox")
 
@@ -59,6 +49,12 @@ def restore(
     iterations: int | None = None,
     tol: float | None = None,
     callback: Callable[[int, Tensor], Any] | None = None,
+    variance: Any = None,
+    bad_pixels: bool = True,
+    floor: Literal["auto"] | float | None = "auto",
+    resolution: float | Sequence[float] | None = None,
+    encoding: Literal["linear", "srgb"] | float = "linear",
+    white: float | None = None,
 ) -> Any:
     """Remove blur and noise from a signal, an image or a volume.
 
@@ -70,9 +66,10 @@ def restore(
             arrays, which may be nested, `psf[i]` is for item i, or for channel i after the batch
             axes. None denoises the last two axes, or as many as `spacing` has.
         noise: A model such as `Gaussian(sigma)`. `"gaussian"`, `"poisson"` and `"laplace"`
-            estimate the level, and `"auto"` the model too.
-        method: `"classical"`, `"learned"`, a solver, an unrolled solver, a `Model` or the path of
-            its weights. `"auto"` is the learned model within its range, and otherwise classical.
+            estimate the level and the spectrum, and `"auto"` the model too.
+        method: `"classical"`, `"learned"`, `"richardson-lucy"`, a solver, an unrolled solver, a
+            `Model` or the path of its weights. `"auto"` is the learned model within its range,
+            and otherwise classical.
         strength: Multiplies the regularisation.
         boundary: `"open"` if the scene goes on past the border, `"periodic"` if it wraps.
         channel_axis: The axis of a picture's colours. RGB is restored jointly, and a fourth
@@ -89,93 +86,74 @@ def restore(
             below. By default integers clip at their largest value.
         memory: The working memory in bytes, besides the input and the result; 2 GB by default.
         iterations: The solver's number of iterations, or with `tol` the most it may take.
-        tol: The relative change at which the solver stops.
+        tol: The tolerance at which the solver stops, as in `solve`.
         callback: Called as `callback(iteration, estimate)` after each iteration or layer, with
             an `(item, 1, *spatial)` tensor. The count starts from 1 again for each tile or group
             of items that is solved by itself.
+        variance: The variance of each pixel's noise, in place of a model; broadcasts like `mask`.
+            A pixel without a finite, positive one is unobserved.
+        bad_pixels: Whether to find hot and dead pixels, cosmic rays, clipping and blank margins,
+            and leave them out of the fit.
+        floor: The level that the result stays above. `"auto"` finds the sky, the camera's offset
+            or zero photons, where the data has one. None sets no floor.
+        resolution: The full width at half maximum, in pixels of the result, of a Gaussian that the
+            result is to be left with; one, or one per axis.
+        encoding: The data's tone curve, `"srgb"` or a gamma such as 2.2. The blur is then removed
+            in linear light, and the result is put back on the curve.
+        white: The value of white on that curve; by default an integer type's largest, or else 1.
 
     Returns:
         An array of the same kind, shape and units, in float32, or float64 if `observed` is.
     """
-    observed = arrays.checked(observed)
-    psfs = None if psf is None else Psfs.read(psf)
-    require(
-        not isinstance(spacing, numbers.Number),
-        f"spacing is {spacing}; give one size for each axis",
-    )
-    ndim = psfs.ndim if psfs else None if spacing is None else len(spacing)
-    layout = Layout.of(tuple(observed.shape), ndim, channel_axis)
-    factors = counts_per_axis("upscale", upscale, len(layout.spatial))
-    if psfs is None and max(factors) > 1:
-        psfs = Psfs(pixel_area(factors), len(factors))
-    place = read_device(device, arrays.device_of(observed))
-    settings = Settings(
-        method=read_method(method, place),
-        strength=strength,
-        boundary=boundary,
-        tile=read_tile(tile, len(factors)),
-        device=place,
-        upscale=factors,
-        spacing=read_spacing(spacing, factors),
-        saturation=saturation,
-        memory=DEFAULT_MEMORY if memory is None else memory,
-        iterations=iterations,
-        tol=tol,
-    )
-    items = describe_items(layout, psfs, noise)
-    data = layout.pack(observed)
-    valid = None if mask is None else layout.pack(arrays.mask_for(mask, observed, channel_axis))
-    channels = len(items[0].blurs)
-    data, alpha = data[:, :channels], data[:, channels:]
-    valid = None if valid is None else valid[:, :channels]
-
-    dtype = arrays.float_type(observed)
-    job = Job.plan(settings, items, layout.spatial, dtype.itemsize)
-    if math.prod(job.tiling.counts) > 1:
-        shown = ("×".join(map(str, sides)) for sides in (job.tiling.counts, job.tiling.cores))
+    request, block, alpha = read_request(observed, psf, locals())
+    options, tiling = request.options, request.tiling
+    if math.prod(tiling.counts) > 1:
+        shown = ("×".join(map(str, sides)) for sides in (tiling.counts, tiling.cores))
         logger.info("%s tiles of %s pixels", *shown)
-    if arrays.is_dask(observed):
+    if arrays.is_dask(block.data):
         require(callback is None, "a Dask array is restored later, so it cannot take a callback")
-        result = restore_lazily(job, data, valid, items, dtype)
+        result = restore_lazily(request, block)
     elif isinstance(observed, Tensor):
-        result = _restore_now(job, data, valid, items, progress, callback)
+        result = _restore_now(request, block, progress, callback)
     else:
         # Inference mode is quicker, but a caller's code could keep tensors that it cannot train on.
-        is_sealed = callback is None and isinstance(settings.method, str)
+        is_sealed = callback is None and isinstance(options.method, str)
         with torch.inference_mode() if is_sealed else torch.no_grad():
-            result = _restore_now(job, data, valid, items, progress, callback)
-    if channels < layout.channels:
+            result = _restore_now(request, block, progress, callback)
+    if alpha.shape[1]:
         logger.info("the fourth channel is taken for alpha, and is left as it is")
-        result = arrays.with_channels(result, repeated(alpha, factors))
-    return layout.unpack(result)
+        result = arrays.with_channels(result, repeated(alpha, options.upscale))
+    return request.layout.unpack(result)
+
+
+def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
+    """Return all the keyword arguments of `restore`, given some."""
+    bound = inspect.signature(restore).bind(None, None, **options)
+    bound.apply_defaults()
+    return bound.arguments
 
 
 def _restore_now(
-    job: Job,
-    data: Any,
-    mask: Any,
-    items: Sequence[Item],
-    progress: bool,
-    callback: Callable[[int, Tensor], Any] | None,
+    request: Request, block: Block, progress: bool, callback: Callable[[int, Tensor], Any] | None
 ) -> Any:
     """Restore `(item, channel, *spatial)` data a few items and one tile at a time."""
-    factors, tiling, ndim = job.settings.upscale, job.tiling, data.ndim - 2
-    shape = (*data.shape[:2], *(n * f for n, f in zip(tiling.shape, factors, strict=True)))
-    result = arrays.empty_result(data, shape)
-    total = len(items) * math.prod(tiling.counts)
-    with watched(total, callback, shown=progress) as (advance, report):
-        for first in range(0, len(items), job.batch):
-            group = range(len(items))[first : first + job.batch]
-            recipes = []
-            for index in group:
-                part, valid = (a if a is None else mosaic(a[index], ndim) for a in (data, mask))
-                recipes.append(survey(part, valid, items[index], job.settings))
-            chosen = slice(group.start, group.stop)
+    factors, tiling, count = request.options.upscale, request.tiling, len(request.items)
+    shape = (*block.data.shape[:2], *(n * f for n, f in zip(tiling.shape, factors, strict=True)))
+    result, surveyed = arrays.empty_result(block.data, shape), sample(block, request)
+    with watched(count * math.prod(tiling.counts), callback, shown=progress) as (advance, report):
+        for first in range(0, count, request.batch):
+            chosen, plans = slice(first, first + request.batch), []
+            for index in range(count)[chosen]:
+                plans.append(survey(request, index, surveyed.item(index)))
+                log_plan(request, plans[-1])
+            tools = Tools.of(request, plans)
             for spans in tiling:
                 read = [span.read for span in spans]
-                part, valid = (a if a is None else take(a[chosen], read) for a in (data, mask))
-                x = job.restore_tile(part, valid, recipes, spans, report)
+                part = Block(*(a if a is None else take(a[chosen], read) for a in block))
+                part = as_tensors(part, request.options.device)
+                x = restore_tile(request, tools, plans, part, spans, report)
                 cores = (span.scaled(f).core for span, f in zip(spans, factors, strict=True))
-                result[(chosen, slice(None), *cores)] = x.to(result.device)
-                advance(len(group))
-    return result if isinstance(data, Tensor) else result.numpy()
+                result[(chosen, slice(None), *cores)] = x[0].to(result.device)
+                advance(len(plans))
+    require_finite(result)
+    return result if isinstance(block.data, Tensor) else result.numpy()

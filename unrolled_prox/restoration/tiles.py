@@ -8,7 +8,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..methods.borders import MULTIPLE
+from .._checks import require
+from ..methods.borders import MULTIPLE, grid_length
+from .options import Options
+from .resolution import resolution_reach
+
+# How far the penalties carry a pixel's influence, beyond the PSF.
+_PENALTY_REACH = 14
+# On a CPU, larger batches and tiles than these leave the cache and take longer for each pixel.
+_CPU_BATCH_PIXELS = 2**16
+_CPU_TILE_PIXELS = 2**20
+# A larger image is judged by a mosaic of patches with this many pixels in all.
+_MOST_SURVEYED = 2**21
+_PATCH_SIDES = (4096, 128, 32)
 
 
 class Span(NamedTuple):
@@ -94,7 +106,63 @@ class Tiling:
         return map(self.spans, itertools.product(*map(range, self.counts)))
 
 
-def within(budget: float, cost: Callable[[Tiling], float], options: Iterator[Tiling]) -> Tiling:
+def choose_tiles(
+    options: Options, shape: tuple[int, ...], extents: Sequence[int], bytes_per_pixel: float
+) -> tuple[Tiling, int]:
+    """Return the tiles, and how many planes to solve at a time.
+
+    Args:
+        options: Those of `restore`.
+        shape: The observation's spatial shape.
+        extents: The size of the PSF along each axis.
+        bytes_per_pixel: The method's working memory, for each pixel of its grid.
+    """
+    factors, wraps = options.upscale, options.boundary == "periodic"
+    beyond = map(resolution_reach, options.resolution or [0] * len(shape))
+    reach = [
+        math.ceil((extent + _PENALTY_REACH + more) / factor)
+        for extent, more, factor in zip(extents, beyond, factors, strict=True)
+    ]
+
+    def pixels(tiling: Tiling) -> int:
+        axes = zip(tiling.largest, tiling.margins, extents, factors, strict=True)
+        return math.prod(
+            grid_length(n * factor, extent, "periodic" if wraps and not margin else "open")
+            for n, margin, extent, factor in axes
+        )
+
+    most, is_cpu = options.memory / bytes_per_pixel, options.device.type == "cpu"
+    if options.tile == "auto":
+        roomy = max(_CPU_TILE_PIXELS, math.prod(12 * r for r in reach))
+        budget = min(most, roomy) if is_cpu and len(shape) < 3 else most
+        tiling = _within(budget, pixels, Tiling.candidates(shape, reach, wraps))
+        require(
+            pixels(tiling) <= most,
+            f"with this PSF the smallest tile needs {pixels(tiling) * bytes_per_pixel / 1e6:.1f}"
+            f" MB, but memory is {options.memory / 1e6:.1f} MB; allow more, or crop the PSF",
+        )
+    else:
+        tiling = Tiling.of(shape, options.tile or shape, reach, wraps)
+    most = min(most, _CPU_BATCH_PIXELS) if is_cpu else most
+    return tiling, max(int(most // pixels(tiling)), 1)
+
+
+def mosaic(array: Any, ndim: int) -> Any:
+    """Return an array whole if it is small, and otherwise patches spread from border to border."""
+    shape, side = array.shape[-ndim:], _PATCH_SIDES[ndim - 1]
+    counts = [math.ceil(n / side) for n in shape]
+    while math.prod(map(min, shape, [count * side for count in counts])) > _MOST_SURVEYED:
+        counts[counts.index(max(counts))] -= 1
+    indices: list[slice | np.ndarray] = []
+    for n, count in zip(shape, counts, strict=True):
+        # On the grid of a JPEG's blocks.
+        starts = np.linspace(0, n - side, count).astype(int) // MULTIPLE * MULTIPLE
+        runs = (starts[:, None] + np.arange(side)).ravel()
+        indices.append(slice(None) if count * side >= n else runs)
+    return take(array, indices)
+
+
+def _within(budget: float, cost: Callable[[Tiling], float], options: Iterator[Tiling]) -> Tiling:
     """Return the first tiling whose cost is within the budget, or else the cheapest."""
     cheapest = next(options)
     for option in options:

@@ -8,24 +8,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .pixels import Pixels
 from .tiles import take
 
 
-def on_fine_grid(pixels: Pixels, factors: Sequence[int]) -> Pixels:
-    """Put observed pixel m at index factor·m along each axis."""
+def on_fine_grid(coarse: Tensor, factors: Sequence[int]) -> Tensor:
+    """Put observed pixel m at index factor·m along each axis, and zeros between."""
     if max(factors) == 1:
-        return pixels
-
-    def spread(coarse: Tensor) -> Tensor:
-        lengths = (n * factor for n, factor in zip(coarse.shape[1:], factors, strict=True))
-        fine = coarse.new_zeros(len(coarse), *lengths)
-        fine[(slice(None), *(slice(None, None, factor) for factor in factors))] = coarse
-        return fine
-
-    if pixels.valid is None:
-        pixels = pixels._replace(valid=torch.ones_like(pixels.values, dtype=torch.bool))
-    return pixels.mapped(spread)
+        return coarse
+    lengths = [n * factor for n, factor in zip(coarse.shape[2:], factors, strict=True)]
+    fine = coarse.new_zeros(*coarse.shape[:2], *lengths)
+    fine[:, :, *[slice(None, None, factor) for factor in factors]] = coarse
+    return fine
 
 
 def pixel_area(factors: Sequence[int]) -> Tensor:

@@ -8,7 +8,7 @@ import torch
 import torch.distributed as dist
 from torch import Tensor
 
-from ..restoration.settings import read_device
+from ..restoration.options import read_device
 
 
 def rank() -> int:

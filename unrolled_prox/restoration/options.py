@@ -15,21 +15,20 @@ from ..learning.unrolled import Unrolled
 from ..methods.borders import Boundary
 from ..methods.model import Model
 from ..solvers.base import Solver
-from ..solvers.douglas_rachford import DouglasRachford
-from ..solvers.msist import MSIST
+from .encoding import Encoding
 
 DEFAULT_MEMORY = 2e9
-Method = Literal["auto", "classical", "learned"] | Solver | Unrolled | Model
+METHODS = ("auto", "classical", "learned", "richardson-lucy")
 
 
 @dataclass(frozen=True)
-class Settings:
+class Options:
     """The arguments of `restore` that all items share, with one number per axis where it takes one.
 
     `spacing` is relative to the least, or None if it is the same along every axis.
     """
 
-    method: Method
+    method: str | Solver | Unrolled | Model
     strength: float
     boundary: Boundary
     tile: Literal["auto"] | tuple[int, ...] | None
@@ -40,6 +39,10 @@ class Settings:
     memory: float
     iterations: int | None
     tol: float | None
+    bad_pixels: bool
+    encoding: Encoding | None
+    floor: Literal["auto"] | float | None
+    resolution: tuple[float, ...] | None
 
     def __post_init__(self) -> None:
         require_positive("strength", self.strength)
@@ -57,27 +60,25 @@ class Settings:
         require(
             not self.sets_stopping
             or isinstance(self.method, Solver)
-            or self.method in ("auto", "classical"),
+            or self.method in ("auto", "classical", "richardson-lucy"),
             "iterations and tol are for solvers; a network has a fixed number of layers",
+        )
+        require(
+            self.floor in ("auto", None)
+            or (isinstance(self.floor, numbers.Real) and math.isfinite(self.floor)),
+            f'floor is {self.floor!r}; use "auto", None or a level in the units of the data',
         )
 
     @property
     def sets_stopping(self) -> bool:
         return self.iterations is not None or self.tol is not None
 
-    @property
-    def needs_squares(self) -> bool:
-        """Whether the method takes no data term but a plain Gaussian one."""
-        method = self.method.network if isinstance(self.method, Model) else self.method
-        solver = method.solver if isinstance(method, Unrolled) else method
-        return isinstance(solver, MSIST | DouglasRachford)
 
-
-def read_method(method: Any, device: torch.device) -> Method:
+def read_method(method: Any, device: torch.device) -> str | Solver | Unrolled | Model:
     """Return `method`, or the model in the file that it names."""
-    if isinstance(method, Solver | Unrolled | Model) or method in ("auto", "classical", "learned"):
+    if isinstance(method, Solver | Unrolled | Model) or method in METHODS:
         return method
-    choices = '"auto", "classical", "learned", a solver such as PPXAPlus(), a model, or its file'
+    choices = f"one of {METHODS}, a solver such as PPXAPlus(), a model, or its file"
     if not isinstance(method, str | os.PathLike):
         raise TypeError(f"method is {method!r}; use {choices}")
     require(Path(method).is_file(), f"method is {str(method)!r}, which is no file; use {choices}")
@@ -120,12 +121,27 @@ def read_spacing(spacing: Sequence[float] | None, upscale: Sequence[int]) -> Any
     return None if max(sizes) < 1.05 * min(sizes) else tuple(size / min(sizes) for size in sizes)
 
 
+def read_resolution(resolution: Any, ndim: int) -> tuple[float, ...] | None:
+    """Return a width for each spatial axis, given one for all or one for each."""
+    if resolution is None:
+        return None
+    widths = _per_axis("resolution", resolution, ndim)
+    for width in widths:
+        require_positive("resolution", width, or_zero=True)
+    return tuple(map(float, widths))
+
+
 def counts_per_axis(name: str, value: Any, ndim: int) -> tuple[int, ...]:
     """Return one whole number for each spatial axis, given one for all or one for each."""
-    counts: tuple[Any, ...] = (value,) * ndim if isinstance(value, numbers.Number) else tuple(value)
-    require(
-        len(counts) == ndim, f"{name} is {value}; give one number, or one for each of {ndim} axes"
-    )
+    counts = _per_axis(name, value, ndim)
     for count in counts:
         require_count(name, count)
     return tuple(map(int, counts))
+
+
+def _per_axis(name: str, value: Any, ndim: int) -> tuple[Any, ...]:
+    values = (value,) * ndim if isinstance(value, numbers.Number) else tuple(value)
+    require(
+        len(values) == ndim, f"{name} is {value}; give one number, or one for each of {ndim} axes"
+    )
+    return values

@@ -1,0 +1,106 @@
+"""The floor: the level below which there is no light, such as the sky or a camera's offset."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn import functional
+
+from .._arrays import part, shifts
+from .estimation import sample_of
+from .laws import Noise, Poisson
+
+# The ground is found in square cells of this side, and is smooth over this many of them each way.
+_CELL, _REACH = 8, 4
+# In standard deviations: how far the least of so many noisy cells lies below their mean.
+_SCATTER = 0.4
+
+
+def no_light(law: Noise, lowest: float, is_given: bool) -> float | None:
+    """Return the value that stands for no photons, if that is known.
+
+    Args:
+        law: With plain numbers.
+        lowest: The least valid pixel.
+        is_given: Whether the law is the user's. A fit cannot tell the offset from the read noise,
+            so it gives only the lowest level that the offset can have.
+    """
+    if not isinstance(law, Poisson):
+        return None
+    offset, read_noise, gain = map(float, (law.offset, law.read_noise, law.gain))
+    if is_given:
+        return offset
+    level = offset - read_noise**2 / gain
+    return max(level, 0.0) if lowest >= 0 else level
+
+
+def darkness(plane: np.ndarray, valid: np.ndarray | None) -> tuple[float, float]:
+    """Tell bright objects on a dark ground from a scene that has light everywhere.
+
+    Returns the skewness of the means of small cells, and the range of the darkest third
+    of them, in the data's units. A sky has a large first number and a small second one.
+    """
+    plane = plane if valid is None else np.where(valid, plane, np.median(sample_of(plane, valid)))
+    for axis in range(-min(plane.ndim, 2), 0):
+        side = 4 if plane.shape[axis] >= 16 else 1
+        whole = plane.shape[axis] // side * side
+        plane = np.mean([part(plane, axis, i, whole, side) for i in range(side)], 0)
+    cells = sample_of(plane, None).astype(float)
+    spread = cells.std() + 1e-30
+    low, higher = np.percentile(cells, [3, 30])
+    return float((((cells - cells.mean()) / spread) ** 3).mean()), float(higher - low)
+
+
+def ground(
+    data: Tensor,
+    valid: Tensor | None,
+    blur: Callable[[Tensor], Tensor],
+    sigma: Tensor,
+    window: tuple[slice, ...],
+) -> Tensor:
+    """Return the smooth lower envelope of the scene, a little below the sky or the offset.
+
+    The envelope of the data is raised by the objects' haze. Blurring once more raises it by about
+    as much again, which tells how much to take off.
+
+    Args:
+        data: `(batch, 1, *spatial)`, continued past its borders. A stack has one ground for all
+            of its planes.
+        valid: Where the pixels of the window count.
+        blur: The PSF's operator.
+        sigma: The noise of the ground, to broadcast against the data.
+        window: Where the observed pixels are. The result is for these.
+    """
+    once, twice = (_envelope(y[:, :, *window], valid) for y in (data, blur(data)))
+    cells = once - (twice - once - _SCATTER * sigma).clamp_min(0)
+    shape = data[:, :, *window].shape[2:]
+    size = (*[1] * (len(shape) - 2), *shape[-2:])
+    return functional.interpolate(cells, size, mode=["", "bi", "tri"][len(shape) - 1] + "linear")
+
+
+def _envelope(data: Tensor, valid: Tensor | None) -> Tensor:
+    """Average over cells, take the least within reach, and smooth that as far."""
+    ndim = data.ndim - 2
+    sides = [*[1] * (ndim - 2), *(min(_CELL, n) for n in data.shape[2:][-2:])]
+
+    def mean(array: Tensor) -> Tensor:
+        for axis, side in enumerate(sides, 2):
+            array = array.unfold(axis, side, side).mean(-1) if side > 1 else array
+        return array
+
+    if valid is None:
+        cells = mean(data)
+    else:  # A cell with few valid pixels is noisy, and would be the least by chance.
+        share = mean(valid.to(data.dtype))
+        is_full = share > share.amax(tuple(range(2, data.ndim)), keepdim=True) / 2
+        cells = torch.where(is_full, mean(data * valid) / share.clamp_min(1e-3), torch.inf)
+    cells = cells.amin(2, keepdim=True) if ndim == 3 else cells
+    axes = tuple(range(-min(ndim, 2), 0))
+    for axis in axes:
+        cells = torch.stack(shifts(cells, axis, _REACH)).amin(0)
+    lowest = cells.amin(axes, keepdim=True).nan_to_num(posinf=0)
+    cells = torch.where(cells.isfinite(), cells, lowest)
+    for axis in axes:
+        cells = torch.stack(shifts(cells, axis, _REACH)).mean(0)
+    return cells

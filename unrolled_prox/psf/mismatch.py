@@ -1,0 +1,89 @@
+"""How wrong a PSF is for a photograph, as a level of noise.
+
+A picture's power spectrum should be a falling power law times |H|², plus the noise. Where a PSF is
+too wide or of the wrong shape, the picture has power that H would have removed, and deblurring
+would amplify that like noise. So the spectrum is fitted, by maximum likelihood, as
+
+    A·f^(−α)·(|H|² + ε·E) + σ²
+
+where E is the squared change of H when the PSF is made a fifth narrower or wider.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+
+_SIDE, _LEAST_SIDE, _MOST_SAMPLES = 192, 48, 1500
+_SLOPES = np.array([1.0, 1.6, 2.2, 2.8, 3.4], np.float32)
+_ERRORS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1, 3], np.float32)
+# The gain in log-likelihood from which an error counts: for each frequency, and in all.
+_EVIDENCE, _TOTAL_EVIDENCE = 0.02, 25
+# A wrong PSF errs most at edges, where it does more harm than even noise of that power.
+_HARM = 2.0
+
+
+def mismatch_variance(
+    plane: np.ndarray, valid: np.ndarray | None, psf: np.ndarray, variance: float
+) -> float:
+    """Return the variance to add to that of a 2-D image's noise; 0 if the PSF explains it."""
+    middle = tuple(slice(max(n - _SIDE, 0) // 2, (n + _SIDE) // 2) for n in plane.shape)
+    crop = plane[middle]
+    if min(crop.shape) < max(_LEAST_SIDE, *psf.shape):
+        return 0.0
+    if valid is not None and not valid[middle].all():
+        return 0.0
+    # The window ties neighbouring frequencies, so every second one is enough.
+    down, across = np.fft.fftfreq(len(crop))[::2], np.fft.rfftfreq(crop.shape[1])[::2]
+    window = np.outer(*map(np.hanning, crop.shape))
+    spectrum = np.fft.rfft2((crop - crop.mean()) * window)[::2, ::2]
+    power, frequency = abs(spectrum) ** 2 / (window**2).sum(), np.hypot(down[:, None], across)
+
+    def transfer(stretch: float, shift: tuple[float, float] = (0, 0)) -> np.ndarray:
+        rows, columns = (
+            np.exp(-2j * np.pi * np.outer(stretch * f + s / side, np.arange(n) - n // 2))
+            for f, s, side, n in zip((down, across), shift, crop.shape, psf.shape, strict=True)
+        )
+        return rows @ psf @ columns.T
+
+    # It also fills the narrow zeros of H.
+    passed: Any = (
+        sum(
+            abs(transfer(1, shift)) ** 2
+            for shift in ((0.8, 0.8), (-0.8, -0.8), (0.8, -0.8), (-0.8, 0.8))
+        )
+        / 4
+    )
+    exact = transfer(1)
+    error = abs(transfer(0.8) - exact) ** 2 + abs(transfer(1.2) - exact) ** 2
+    # Only frequencies at which some of the scene could show tell anything.
+    scene = crop.var() * 0.01 / (frequency**2 + 1e-6)
+    telling = np.flatnonzero(
+        (frequency > 4 / min(crop.shape)) & (scene * (passed + error) > variance / 3)
+    )
+    if len(telling) < 50:
+        return 0.0
+    telling = telling[:: 1 + len(telling) // _MOST_SAMPLES]
+    power, passed, error, frequency = (
+        array.ravel()[telling].astype(np.float32)
+        for array in (power / variance, passed, error, frequency)
+    )
+
+    # (slope, error, frequency), in units of the noise's variance
+    shapes = (frequency ** -_SLOPES[:, None])[:, None] * (passed + _ERRORS[:, None] * error)
+    level = (power.sum() / shapes.sum(-1))[..., None]
+    for _ in range(4):
+        trust = level * shapes / (level * shapes + 1)
+        step = (trust * power / (level * shapes + 1)).sum(-1) / trust.sum(-1)
+        level = level * step[..., None].clip(0.05, 20)
+    expected = level * shapes + 1
+    costs = (np.log(expected) + power / expected).mean(-1)
+    slope, index = np.unravel_index(costs.argmin(), costs.shape)
+    if not costs[slope, index] < costs[:, 0].min() - _EVIDENCE - _TOTAL_EVIDENCE / len(power):
+        return 0.0
+    # White noise does as much harm if a Wiener filter lets as much of it through.
+    scene = level[slope, index] * frequency ** -_SLOPES[slope]
+    wrong = scene * _ERRORS[index] * error
+    gain = passed * (scene / (scene * passed + wrong + 1)) ** 2
+    excess = _HARM * variance * float(gain @ wrong / gain.sum())
+    return excess if math.isfinite(excess) else 0.0

@@ -1,0 +1,180 @@
+"""The arguments of one call, checked and shared out among the items and their channels."""
+
+import math
+import numbers
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from .._arrays import Array, library, on_host
+from .._checks import require
+from ..noise.estimation import NAMES
+from ..noise.laws import Noise, levels_of, with_levels
+from ..psf.intake import Blur, Psfs
+from . import arrays, options
+from .choice import bytes_per_pixel
+from .encoding import Encoding
+from .layout import Layout
+from .options import Options
+from .tiles import Tiling, choose_tiles
+from .upscaling import pixel_area
+
+
+class Item(NamedTuple):
+    """What the user says of one item's channels, in plain numbers. Alpha is not among them."""
+
+    blurs: list[Blur]
+    noises: list[Noise | str]
+    is_colour: bool
+    label: str  # how messages about it begin
+
+
+class Block(NamedTuple):
+    """Arrays of one shape, `(item, channel, *spatial)` or a part of that."""
+
+    data: Array
+    mask: Array | None
+    variance: Array | None
+
+    def mapped(self, function: Any) -> "Block":
+        return Block(*[None if array is None else function(array) for array in self])
+
+    def item(self, index: int) -> "Block":
+        return self.mapped(lambda array: array[index])
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that is known before a pixel is read.
+
+    Attributes:
+        options: What all items share.
+        layout: Of the observation.
+        items: What differs between them.
+        psfs: `(item or 1, channel or 1, *spatial)`, or None.
+        levels: The noise's levels that are tensors, each `(item, channel)`.
+        tiling: The tiles, in observed pixels.
+        batch: How many planes to solve at a time.
+        limit: The largest value of the observation's type, if that is an integer.
+    """
+
+    options: Options
+    layout: Layout
+    items: list[Item]
+    psfs: Tensor | None
+    levels: dict[str, Tensor]
+    tiling: Tiling
+    batch: int
+    limit: float | None
+
+
+def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Request, Block, Array]:
+    """Take the arguments of `restore`. Return the request, the data, and any alpha channel."""
+    observed, spacing = arrays.checked(observed), given["spacing"]
+    psfs = None if psf is None else Psfs.read(psf)
+    require(
+        not isinstance(spacing, numbers.Number),
+        f"spacing is {spacing}; give one size for each axis",
+    )
+    ndim = psfs.ndim if psfs else None if spacing is None else len(spacing)
+    layout = Layout.of(tuple(observed.shape), ndim, given["channel_axis"])
+    ndim, limit = len(layout.spatial), arrays.integer_limit(observed)
+    factors = options.counts_per_axis("upscale", given["upscale"], ndim)
+    if psfs is None and max(factors) > 1:
+        area = pixel_area(factors)
+        psfs = Psfs(area, area.numpy(), ndim)
+    device = options.read_device(given["device"], arrays.device_of(observed))
+    white = (limit or 1.0) if given["white"] is None else given["white"]
+    encoding = Encoding.read(given["encoding"], white)
+    plain = ("strength", "boundary", "saturation", "iterations", "tol", "floor")
+    settled = Options(
+        method=options.read_method(given["method"], device),
+        tile=options.read_tile(given["tile"], ndim),
+        device=device,
+        upscale=factors,
+        spacing=options.read_spacing(spacing, factors),
+        memory=options.DEFAULT_MEMORY if given["memory"] is None else given["memory"],
+        bad_pixels=bool(given["bad_pixels"]),
+        # Noise alone is better removed on the curve, which is made to even it out.
+        encoding=None if psf is None else encoding,
+        resolution=options.read_resolution(given["resolution"], ndim),
+        **{name: given[name] for name in plain},
+    )
+    require(
+        given["variance"] is None or not isinstance(given["noise"], Noise),
+        "give either a noise model or a variance, not both",
+    )
+    items, levels = _items(layout, psfs, given["noise"])
+    extents = [
+        max(column) for column in zip(*{b.extents for i in items for b in i.blurs}, strict=True)
+    ]
+    cost = bytes_per_pixel(settled, ndim, psfs is not None) * arrays.float_type(observed).itemsize
+    tiling, batch = choose_tiles(settled, layout.spatial, extents, cost / 4)
+    tensor = None if psfs is None else packed_psfs(psfs.values, layout)
+    request = Request(settled, layout, items, tensor, levels, tiling, batch, limit)
+
+    mask, variance = (
+        a
+        if (a := given[name]) is None
+        else arrays.spread_over(name, a, observed, given["channel_axis"])
+        for name in ("mask", "variance")
+    )
+    whole, channels = Block(observed, mask, variance).mapped(layout.pack), len(items[0].blurs)
+    return request, whole.mapped(lambda array: array[:, :channels]), whole.data[:, channels:]
+
+
+def packed_psfs(values: Array, layout: Layout) -> Array:
+    """Return `(*leading, *spatial)` PSFs as `(item or 1, channel or 1, *spatial)`."""
+    ndim = len(layout.spatial)
+    given, spatial = tuple(values.shape[:-ndim]), values.shape[-ndim:]
+    wanted = (*layout.batch, layout.channels)
+    require(
+        len(given) <= len(wanted) and all(n in (1, m) for n, m in zip(given, wanted)),  # noqa: B905
+        f"the PSFs come in an arrangement of {given}, but the axes of observed that are not"
+        f" spatial have the lengths {layout.leading}; give one PSF, or one for each",
+    )
+    values = values.reshape(*given, *[1] * (len(wanted) - len(given)), *spatial)
+    channels = values.shape[len(layout.batch)]
+    if math.prod(values.shape[: len(layout.batch)]) > 1:
+        values = library(values).broadcast_to(values, (*layout.batch, channels, *spatial))
+    return values.reshape(-1, channels, *spatial)
+
+
+def per_plane(name: str, level: Array, layout: Layout) -> Array:
+    """Return a noise level as `(item, channel)`, given one, one per item, or one per plane."""
+    count, size = math.prod(layout.batch), math.prod(level.shape)
+    require(
+        size in (1, count, count * layout.channels),
+        f"the noise's {name} has shape {tuple(level.shape)}; give one number, or one for"
+        f" each of the {count} items, or for each of their channels",
+    )
+    rows = level.reshape(min(count, size), -1)
+    return library(level).broadcast_to(rows, (count, layout.channels))
+
+
+def _items(layout: Layout, psfs: Psfs | None, noise: Any) -> tuple[list[Item], dict[str, Tensor]]:
+    if not isinstance(noise, Noise | str):
+        raise TypeError(
+            f"noise is {noise!r}; use a model such as Gaussian(sigma), or one of {NAMES}"
+        )
+    require(isinstance(noise, Noise) or noise in NAMES, f"noise is {noise!r}; use one of {NAMES}")
+    given = {} if isinstance(noise, str) else levels_of(noise)
+    levels = {k: per_plane(k, v, layout) for k, v in given.items() if isinstance(v, Tensor)}
+    numbers = {name: on_host(level) for name, level in levels.items()}
+    count, ndim = math.prod(layout.batch), len(layout.spatial)
+    table = [[Blur.of(None, ndim)]]
+    if psfs is not None:
+        table = [[Blur.of(psf, ndim) for psf in row] for row in packed_psfs(psfs.host, layout)]
+    is_colour = ndim == 2 and layout.channels in (3, 4) and len(table[0]) == 1
+    channels = range(3 if is_colour else layout.channels)
+    items = []
+    for index in range(count):
+        row = table[index % len(table)]
+        blurs = [row[channel % len(row)] for channel in channels]
+        noises = [
+            with_levels(noise, {name: float(a[index, channel]) for name, a in numbers.items()})  # type: ignore[arg-type]
+            for channel in channels
+        ]
+        items.append(Item(blurs, [*noises], is_colour, f"item {index}: " if count > 1 else ""))
+    return items, levels

@@ -1,0 +1,145 @@
+"""`restore` as a module: decided once, and then only computed."""
+
+import copy
+import dataclasses
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .._arrays import shifts
+from .._checks import require
+from .._tensors import as_real, as_tensor, store
+from ..noise.laws import Noise, levels_of
+from . import arrays
+from .computation import Tools, restore_tile
+from .findings import log_plan
+from .request import Block, packed_psfs, per_plane, read_request
+from .restore import with_defaults
+from .survey import sample, survey
+from .tiles import take
+from .upscaling import repeated
+
+
+class Restorer(nn.Module):
+    """`restore` for many arrays of one kind, with every decision made from an example.
+
+    It is differentiable, follows `.to()`, never waits for a device, and passes
+    `torch.compile(fullgraph=True)` and `torch.export`. A PSF or a noise level that is an
+    `nn.Parameter`, and a network given as `method`, are its parameters.
+
+    Args:
+        example: An array or a tensor. If it has batch axes, the first may have any length later,
+            and its first entry is the example.
+        psf: As in `restore`, but the same along that first axis.
+        options: Those of `restore`, except `callback` and `progress`. `mask`, `variance` and the
+            noise's levels must be the same along that first axis too.
+    """
+
+    psf: Tensor | None
+    mask: Tensor | None
+    variance: Tensor | None
+
+    def __init__(self, example: Any, psf: Any = None, **options: Any) -> None:
+        super().__init__()
+        given = with_defaults(options)
+        require(
+            given["callback"] is None and not given["progress"],
+            "a Restorer takes no callback and shows no progress; call restore for those",
+        )
+        example = arrays.checked(example)
+        layout = read_request(example, psf, given)[0].layout
+        # Where the first batch axis is, which may be after the channels.
+        self.batch_axis = int(layout.channel_axis == 0) if layout.batch else None
+        if self.batch_axis is not None:
+            example = example[(*[slice(None)] * self.batch_axis, slice(1))]
+        try:
+            request, block, _ = read_request(example, psf, given)
+        except ValueError as error:
+            raise ValueError(f"a Restorer treats all of a batch alike, but {error}") from None
+        self.shape = tuple(example.shape)
+        surveyed = sample(block, request)
+        self.plans = [
+            survey(request, index, surveyed.item(index), is_example=True)
+            for index in range(len(request.items))
+        ]
+        for plan in self.plans:
+            log_plan(request, plan)
+        self.request = dataclasses.replace(request, psfs=None, levels={})
+        self.tiles = list(request.tiling)
+
+        device, dtype = request.options.device, getattr(torch, arrays.float_type(example).name)
+        tools, method = Tools.of(request, self.plans), request.options.method
+        self.rule, self.shipped = copy.deepcopy((tools.rule, tools.shipped))
+        self.method = method if isinstance(method, nn.Module) else None
+        self.learns_psf = isinstance(psf, nn.Parameter)
+        store(self, "psf", psf if self.learns_psf else _kept(request.psfs, device, dtype))
+        store(self, "mask", _kept(block.mask, device, dtype))
+        store(self, "variance", _kept(block.variance, device, dtype))
+        self.level_names = list(request.levels)
+        for name in self.level_names:
+            level = levels_of(given["noise"])[name] if isinstance(given["noise"], Noise) else None
+            is_learned = isinstance(level, nn.Parameter)
+            store(self, f"noise_{name}", level if is_learned else _kept(level, device, dtype))
+
+    def forward(self, observed: Tensor) -> Tensor:
+        """Return the restored tensor, in float32, or float64 if `observed` is."""
+        layout, factors = self.request.layout, self.request.options.upscale
+        observed, shape = as_real("observed", observed), list(self.shape)
+        if self.batch_axis is not None and observed.ndim == len(shape):
+            shape[self.batch_axis] = observed.shape[self.batch_axis]
+        if list(observed.shape) != shape:
+            raise ValueError(
+                f"this Restorer was planned for shape {self.shape}, not {tuple(observed.shape)};"
+                " only the first batch axis may differ"
+            )
+        if layout.channel_axis is not None:
+            observed = observed.movedim(layout.channel_axis, len(layout.batch))
+        whole = observed.reshape(-1, len(self.plans), layout.channels, *layout.spatial)
+        count = len(self.plans[0].planes)
+        data = whole[:, :, :count]
+        if not self.plans[0].readings[0].has_holes:
+            data = _without_holes(data, len(factors))
+        mask, variance = (a if a is None else a.expand_as(data) for a in (self.mask, self.variance))
+        block, tools = (
+            Block(data, mask, variance if variance is None else variance.to(data)),
+            self._tools(),
+        )
+        result = data.new_empty(
+            *data.shape[:3], *[n * f for n, f in zip(layout.spatial, factors, strict=True)]
+        )
+        for spans in self.tiles:
+            read = [span.read for span in spans]
+            part = Block(*[a if a is None else take(a, read) for a in block])
+            cores = [span.scaled(f).core for span, f in zip(spans, factors, strict=True)]
+            result[:, :, :, *cores] = restore_tile(self.request, tools, self.plans, part, spans)
+        if count < layout.channels:
+            result = torch.cat([result, repeated(whole[:, :, count:], factors)], 2)
+        result = result.reshape(*observed.shape[: -len(factors)], *result.shape[3:])
+        if layout.channel_axis is None:
+            return result
+        return result.movedim(len(layout.batch), layout.channel_axis)
+
+    def _tools(self) -> Tools:
+        layout, psfs = self.request.layout, self.psf
+        if self.learns_psf and psfs is not None:
+            total = psfs.sum(tuple(range(-len(layout.spatial), 0)), keepdim=True)
+            psfs = packed_psfs(psfs / total, layout)
+        levels = {n: per_plane(n, getattr(self, f"noise_{n}"), layout) for n in self.level_names}
+        return Tools(psfs, levels, self.rule, self.shipped)
+
+
+def _kept(array: Any, device: torch.device, dtype: torch.dtype) -> Tensor | None:
+    """Return a copy of an array for a module to hold."""
+    return None if array is None else as_tensor(array).detach().to(device, dtype, copy=True)
+
+
+def _without_holes(data: Tensor, ndim: int) -> Tensor:
+    """Give each value that is not finite the mean of its neighbours, or else of its plane."""
+    is_finite = data.isfinite()
+    total, count = torch.where(is_finite, data, 0), is_finite.to(data.dtype)
+    axes = tuple(range(-ndim, 0))
+    mean = total.sum(axes, keepdim=True) / count.sum(axes, keepdim=True).clamp_min(1)
+    for axis in axes:
+        total, count = (sum(shifts(array, axis, 1)) for array in (total, count))  # type: ignore[assignment]
+    return torch.where(is_finite, data, (total + 1e-3 * mean) / (count + 1e-3))
