@@ -55,3 +55,31 @@ def test_batch_inference_restores_every_image(run, tmp_path, device):
     for index, scene in enumerate(SCENES):
         restored = np.load(tmp_path / "out" / f"{index}.npy")
         assert np.mean((restored - scene) ** 2) < 0.8 * np.mean((observed[index] - scene) ** 2)
+
+
+def test_undersampled_fourier_data_agrees_with_an_independent_solver():
+    example = runpy.run_path(str(EXAMPLES / "undersampled_fourier.py"))
+    measured, y = example["measured"].numpy(), example["samples"][0].numpy()
+    size, weight = example["SIZE"], example["WEIGHT"] * example["SIGMA"] ** 2
+
+    # Chambolle and Pock's primal-dual algorithm for ½‖Ax − y‖² + weight·TV(x), in NumPy.
+    x = ahead = np.zeros((size, size))
+    p, q, tau = np.zeros_like(y), np.zeros((2, size, size)), 1.0
+    sigma = 1 / (9 * tau)
+    for _ in range(1500):
+        p = (p + sigma * (np.fft.fft2(ahead, norm="ortho").ravel()[measured] - y)) / (1 + sigma)
+        q[0, :-1] += sigma * np.diff(ahead, axis=0)
+        q[1, :, :-1] += sigma * np.diff(ahead, axis=1)
+        q /= np.maximum(1, np.hypot(*q) / weight)
+        spectrum = np.zeros(size**2, complex)
+        spectrum[measured] = p
+        slope = np.fft.ifft2(spectrum.reshape(size, size), norm="ortho").real
+        slope -= np.diff(q[0], axis=0, prepend=0) + np.diff(q[1], axis=1, prepend=0)
+        x, ahead = x - tau * slope, x - 2 * tau * slope
+
+    problem, solution = example["problem"], example["solution"]
+    theirs = torch.tensor(x, dtype=torch.float32)[None, None]
+    assert solution.converged and abs(problem(solution.x) / problem(theirs) - 1) < 2e-3
+    assert (solution.x - theirs).square().mean().sqrt() < 0.001
+    zero_filled, phantom = example["scanner"].adjoint(example["samples"]), example["phantom"]
+    assert (solution.x - phantom).norm() < (zero_filled - phantom).norm() / 3

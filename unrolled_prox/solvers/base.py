@@ -154,11 +154,6 @@ def spread_from(centre: Signal, factor: Tensor, point: Signal) -> Signal:
     return add_scaled(centre, factor, point - centre)
 
 
-def as_number(value: float | Sequence[float] | Tensor) -> Tensor:
-    """Return a solver's setting as a tensor that loses no precision."""
-    return value if isinstance(value, Tensor) else torch.tensor(value, dtype=torch.float64)
-
-
 def bind(problem: Problem, like: Tensor) -> list[Term]:
     """Return the problem's terms with their operators `on` the grid of `like`."""
     grid = Grid.of(like)
