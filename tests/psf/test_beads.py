@@ -50,6 +50,14 @@ def test_a_cut_out_of_any_shape_loses_its_offset(measured):
     assert error(measured(raw), psf) < 0.03
 
 
+def test_a_tight_crop_and_a_line_lose_their_offset(measured):
+    psf = star(moffat(5))[9:-9, 9:-9]
+    raw = np.random.default_rng(0).poisson(60 + 1e5 * psf)
+    assert error(measured(raw), psf / psf.sum()) < 0.08
+    line = read_psf("gaussian:2", ndim=1)
+    np.testing.assert_allclose(measured(9 + 1e3 * np.pad(line, 40))[40:-40], line, atol=1e-4)
+
+
 def test_clean_psfs_pass_unchanged(measured):
     rng = np.random.default_rng(0)
     widefield = scalar_psf((21, 33, 33), (10, 16, 16), na=1.4, path=lambda rho: 0.05 * rho**4)

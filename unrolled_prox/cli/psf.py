@@ -73,8 +73,8 @@ def _psfs(args: argparse.Namespace) -> list["Image"]:
     source, max_bytes = args.source, args.max_size or MAX_BYTES
     if is_auto(source) and not args.image:
         raise ValueError("auto needs the image to look at; name that in its place")
-    if is_optics(source) and not (args.image or args.spacing or args.upscale != 1):
-        return [optical_psf(source, {})]
+    if is_optics(source) and not (args.image or args.spacing):
+        return [optical_psf(source, {}, args.upscale)]
     path = args.image
     if not (path or is_spec(source)) and _is_picture(read_psf_image(source, max_bytes=max_bytes)):
         source, path = AUTO, source

@@ -59,7 +59,7 @@ class PsfSources:
         psfs: list[Image] = []
         for source in self.sources:
             if is_auto(source):
-                psfs += _estimated(image, factors)
+                psfs += _estimated(image, factors, self._steps(image, factors))
             elif is_optics(source):
                 # One spec serves all channels, and each of several serves the next.
                 channels = image.optics if len(self.sources) == 1 else image.optics[len(psfs) :][:1]
@@ -121,14 +121,14 @@ def _read(source: str, ndim: int, max_bytes: float = math.inf) -> list[Image]:
     return [cleaned(dataclasses.replace(psf, data=each, axes=axes), source) for each in parts]
 
 
-def _estimated(image: Image, factors: Mapping[str, int]) -> list[Image]:
+def _estimated(image: Image, factors: Mapping[str, int], pixels: Mapping[str, Step]) -> list[Image]:
     """Return a PSF for each channel, or else for each frame. Red, green and blue share one."""
     if image.mosaic:
         raise ValueError("--psf auto cannot read a Bayer mosaic; use a demosaiced copy's PSF")
     axes, spatial = image.axes, "".join(factors)
     varying = next((a for a in "CSTN" if image.length(a) > (2 if a == "S" else 1)), "S")
     colours = slice(3 if image.length("S") > 2 else 1)
-    steps = {a: step.finer(factors[a]) for a, step in steps_of(image).items() if a in factors}
+    steps = {a: step.finer(factors[a]) for a, step in pixels.items() if a in factors}
     psfs = []
     for position in range(1 if varying == "S" else image.length(varying)):
         index = [slice(None) if a in spatial else colours if a == "S" else 0 for a in axes]

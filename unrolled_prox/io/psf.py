@@ -13,6 +13,7 @@ import numpy as np
 
 from .._text import suggestion
 from ..psf.beads import is_raw, psf_from_beads
+from ..psf.intake import pedestal
 from ..psf.microscope import KINDS, Microscope, settings_of
 from ..psf.optics import microscope_psf
 from ..psf.resampling import resampled
@@ -89,6 +90,9 @@ def cleaned(psf: Image, source: PathLike) -> Image:
         if not is_spec(source) and is_raw(data):
             logger.info("%s: has an offset or noise, so it is taken as a raw image", source)
             data = psf_from_beads(data, psf.saturation)
+        elif not is_spec(source) and (level := pedestal(data)):  # A line has no beads to find.
+            logger.info("%s: its constant background of %.4g was subtracted", source, level)
+            data -= level
         if data.sum() <= 1e-9 * np.abs(data).sum():
             raise ValueError(f"the PSF sums to {data.sum():.3g}, but a blur's sum is positive")
     except ValueError as error:
@@ -98,6 +102,8 @@ def cleaned(psf: Image, source: PathLike) -> Image:
 
 def on_grid(psf: Image, pixels: Mapping[str, Step], factors: Mapping[str, int]) -> Image:
     """Resample along the axes for which both the PSF and the image state a step.
+
+    Along the others the PSF is taken to be on the result's grid, and is labelled so.
 
     Args:
         pixels: The image's steps.
@@ -112,7 +118,7 @@ def on_grid(psf: Image, pixels: Mapping[str, Step], factors: Mapping[str, int]) 
         ratios.append(1 if math.isclose(ratio, 1, rel_tol=0.01) else ratio)
         apertures.append(1 if ratios[-1] == 1 else ratio * factors.get(axis, 1))
     if set(ratios) == {1}:
-        return psf
+        return with_steps(psf, wanted | own)
     if any({step.size for step in each.values()} == {1} for each in (own, pixels)):
         warnings.warn(
             f"the PSF is sampled every {describe_steps(own)} and the image every "
@@ -121,7 +127,11 @@ def on_grid(psf: Image, pixels: Mapping[str, Step], factors: Mapping[str, int]) 
             stacklevel=3,
         )
         return psf
-    new = own | {axis: wanted[axis] for axis, r in zip(psf.axes, ratios, strict=True) if r != 1}
+    new = (
+        wanted
+        | own
+        | {axis: wanted[axis] for axis, r in zip(psf.axes, ratios, strict=True) if r != 1}
+    )
     logger.info("PSF resampled from %s to %s", describe_steps(own), describe_steps(new))
     return with_steps(Image(resampled(psf.data, ratios, apertures), psf.axes), new)
 
@@ -129,7 +139,7 @@ def on_grid(psf: Image, pixels: Mapping[str, Step], factors: Mapping[str, int]) 
 def optical_psf(
     spec: str,
     known: Mapping[str, Any],
-    factors: Sequence[int] | None = None,
+    factors: Sequence[int] | int = 1,
     within: Sequence[int] | None = None,
 ) -> Image:
     """Return a microscope's PSF. What is `known` of the image fills in what the spec leaves out."""
@@ -142,7 +152,7 @@ def optical_psf(
     scope = Microscope.of(kind, settings)
     data = microscope_psf(scope, factors, within)
     axes = "ZYX"[-data.ndim :]
-    sizes = np.divide(scope.voxel, factors or 1).tolist()
+    sizes = np.divide(scope.voxel, factors).tolist()
     steps = {axis: Step(size, "um") for axis, size in zip(axes, sizes, strict=True)}
     logger.info(
         "PSF of %s computed for %s, on %s", describe_shape(data.shape), scope, describe_steps(steps)

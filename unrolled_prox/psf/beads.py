@@ -23,7 +23,7 @@ def is_raw(psf: np.ndarray) -> bool:
     """Say whether a PSF has an offset or a floor of noise that would harm a restoration."""
     if psf.ndim == 1 or min(psf.shape[-2:]) < 5:
         return False
-    if pedestal(psf) or not np.isfinite(psf).all():
+    if pedestal(psf):
         return True
     if min(psf.shape[-2:]) < _LEAST_SIDE:
         return False
@@ -33,6 +33,11 @@ def is_raw(psf: np.ndarray) -> bool:
     unlike = psf - psf[..., ::-1, ::-1], ndimage.laplace(psf, mode="nearest") / psf.ndim / 1.5
     noise = min(each[is_rim][bulk(each[is_rim])].std() for each in unlike)
     if noise * psf.size > 0.5 * abs(psf.sum() - np.median(psf) * psf.size):
+        return True
+    # A tight crop is mostly the point's own light, so only its rim shows the offset.
+    low, level = np.percentile(psf[is_rim], [10, 50])
+    is_offset = 0.7 * level < low and 0.1 * psf.mean() < level < psf.max() / 2
+    if is_offset and noise > 0.005 * level:
         return True
     # A detector that counts photons has neither, but nobody has centred its stack.
     offsets = np.abs(peak - np.array(psf.shape) // 2)[-2:]

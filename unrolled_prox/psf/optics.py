@@ -24,7 +24,7 @@ _MAX_SAMPLES = 1 << 26
 
 
 def microscope_psf(
-    scope: Microscope, factors: Sequence[int] | None = None, within: Sequence[int] | None = None
+    scope: Microscope, factors: Sequence[int] | int = 1, within: Sequence[int] | None = None
 ) -> np.ndarray:
     """Return the PSF, of sum 1 and centred on its best focus. With two axes it is that plane.
 
@@ -33,7 +33,7 @@ def microscope_psf(
         within: The image's shape. Light that goes further than across it is left out.
     """
     ndim = len(scope.voxel)
-    steps = np.divide(scope.voxel, factors or 1)
+    steps = np.divide(scope.voxel, factors)
     axial, lateral = _scales(scope)
     require(
         scope.voxel[-1] < 100 * lateral,
@@ -48,7 +48,7 @@ def microscope_psf(
     wide = lateral * min(wide, 8 + 4 * far / axial) if ndim == 3 else lateral * 8
     reaches = np.ceil(np.array([far, wide, wide][-ndim:]) / steps)
     if within is not None:
-        reaches = np.minimum(reaches, np.multiply(within, factors or 1) - 1)
+        reaches = np.minimum(reaches, np.multiply(within, factors) - 1)
     require(
         np.prod(2 * reaches + 1) <= _MAX_SAMPLES,
         f"the PSF would be enormous; check the voxel size, {scope.voxel} um",
