@@ -1,21 +1,43 @@
 """The blur of a photograph, found from the photograph alone, coarse to fine."""
 
+import math
+
 import numpy as np
 import torch
 from scipy import ndimage
 from torch import Tensor
 
-from .blind_fit import Schedule, fit_kernel
-from .blind_views import STEP, pyramid
+from .blind_fit import Fit, Schedule, fit_kernel
+from .blind_views import Photograph, View
 
-_COARSE = Schedule(rounds=28, tolerances=(0.6, 0.3), penalty=0.4, unit_sum=False)
-_FINE = _COARSE._replace(rounds=14)
-_POLISH = Schedule(rounds=14, tolerances=(0.15, 0.1), penalty=1.0, unit_sum=True)
-_FIRST_REACH, _MARGIN = 3, 2
+# From the picture's own scale to the coarse ones, which all take the last.
+_SCHEDULES = (
+    Schedule(rounds=14, tolerances=(0.6, 0.3), cut=0.03),
+    Schedule(rounds=14, tolerances=(0.6, 0.3), cut=0.04, pooling=0.15),
+    Schedule(rounds=20, tolerances=(0.9, 0.3), cut=0.08, pooling=0.15),
+)
+# Once the shape is known, weak edges and faint parts of the kernel are let in.
+_POLISH = Schedule(
+    rounds=24, tolerances=(0.1, 0.07), cut=0, evening=0, doubt=0.5, penalty=0.6, momentum=0.85
+)
+_CORE = _POLISH._replace(rounds=12, cut=0.025)
+# In coarse views a repeating pattern can pass for blur. So the fit also starts afresh this many
+# steps from the end, and that one is taken if its energy is lower by this much.
+_RESTART, _CLEARLY = 2, 0.3
+_STEP = math.sqrt(2)
+# The coarsest view has about this many pixels a side, unless that needs more steps than these.
+_COARSEST_SIDE, _MOST_STEPS = 45, 8
+# In pixels of a view: the first guess's standard deviation, its reach, and the room to grow.
+_FIRST_WIDTH, _FIRST_SIDE, _MARGIN = 1.5, 9, 3
+# The kernel's side is at most this share of the view's.
+_MOST_SHARE = 0.2
+# A view is this many kernels wide, within these bounds in pixels.
+_KERNELS_A_VIEW, _VIEW_SIDES = 8, (384, 640)
 # A part of the kernel counts if it rises over this share of the peak, and holds this of the light.
 _FAINT, _SLIGHT = 0.05, 0.03
-# The edges of a sharp photograph are this wide, as a standard deviation in pixels.
-_SHARP = 0.85
+# The edges of a sharp photograph are up to this wide, as a standard deviation in pixels, and
+# seem wider by up to the second number in noise.
+_SHARP, _NOISY_SHARP = 0.95, 0.5
 
 
 @torch.no_grad()
@@ -29,17 +51,41 @@ def estimate_blur(image: Tensor, valid: Tensor | None = None) -> Tensor:
     Returns:
         A centred kernel with odd sides and unit sum, oriented for convolution.
     """
-    views = pyramid(image, valid)
-    profile = views[0].plane.new_tensor([1, 2, 1]) / 4
-    kernel = _resampled(profile.outer(profile), 1, [_FIRST_REACH] * 2)
-    for view, finer in zip(views, [*views[1:], None], strict=True):
-        is_fine = view.plane.numel() > 150**2
-        kernel = _pruned(fit_kernel(view, kernel, _FINE if is_fine else _COARSE))
-        zoom, most = (1, view) if finer is None else (STEP, finer)
-        reach = [round(n * zoom / 2) + _MARGIN for n in kernel.shape]
-        kernel = _resampled(kernel, zoom, [min(n, max(most.plane.shape) // 11) for n in reach])
-    kernel = _pruned(fit_kernel(views[-1], kernel, _POLISH))
-    return image.new_ones(1, 1) if _width(kernel) < _SHARP else kernel.to(image.dtype)
+    photograph = Photograph(image, valid)
+    side = math.sqrt(photograph.plane.numel())
+    steps = min(max(round(math.log(side / _COARSEST_SIDE, _STEP)), 0), _MOST_STEPS)
+    profile = torch.exp(-((_offsets(_FIRST_SIDE, photograph.plane) / _FIRST_WIDTH) ** 2) / 2)
+    guess = profile.outer(profile)
+
+    kernel, zoom = guess, 1.0
+    for step in range(steps, -1, -1):
+        wanted = round(_KERNELS_A_VIEW * zoom * max(kernel.shape))
+        view = photograph.view(_STEP**step, min(max(wanted, _VIEW_SIDES[0]), _VIEW_SIDES[1]))
+        schedule = _SCHEDULES[min(step, len(_SCHEDULES) - 1)]
+        fit = _improved(view, kernel, zoom, schedule)
+        if step == _RESTART < steps:
+            fresh = _improved(view, guess, 1, schedule)
+            fit = fresh if fresh.energy < fit.energy - _CLEARLY else fit
+        kernel, zoom = fit.kernel, _STEP
+    if _is_sharp(view, kernel):
+        return image.new_ones(1, 1)
+    return _improved(view, kernel, 1, _POLISH).kernel.to(image.dtype)
+
+
+def _is_sharp(view: View, kernel: Tensor) -> bool:
+    """Say whether the kernel is no wider than the edges of a sharp picture with this noise."""
+    limit = _SHARP + _NOISY_SHARP * view.noise_share**2
+    # What the coarse views left of the scene in a small kernel fades in a closer fit.
+    is_small = _width(kernel) < 3 * limit
+    return is_small and _width(_improved(view, kernel, 1, _CORE).kernel) < limit
+
+
+def _improved(view: View, kernel: Tensor, zoom: float, schedule: Schedule) -> Fit:
+    """Fit from a kernel enlarged by `zoom`, with room to grow, and keep what counts."""
+    most = max(int(_MOST_SHARE * max(view.plane.shape) / 2), _FIRST_SIDE // 2)
+    reach = [min(round(n // 2 * zoom) + _MARGIN, most) for n in kernel.shape]
+    kernel, energy = fit_kernel(view, _recentred(kernel, zoom, reach), schedule)
+    return Fit(_pruned(kernel), energy)
 
 
 def _pruned(kernel: Tensor) -> Tensor:
@@ -57,13 +103,13 @@ def _pruned(kernel: Tensor) -> Tensor:
     return kernel.new_tensor(centred / centred.sum())
 
 
-def _resampled(kernel: Tensor, zoom: float, reach: list[int]) -> Tensor:
-    """Return the kernel enlarged by linear interpolation, out to `reach` from its centre."""
-    rows, columns = (
-        (1 - (_offsets(2 * far + 1, kernel)[:, None] / zoom - _offsets(n, kernel)).abs()).relu()
-        for n, far in zip(kernel.shape, reach, strict=True)
-    )
-    kernel = rows @ kernel @ columns.T
+def _recentred(kernel: Tensor, zoom: float, reach: list[int]) -> Tensor:
+    """Return the kernel enlarged by linear interpolation, to `reach` from its centre of mass."""
+    for far in reach:
+        offsets = _offsets(len(kernel), kernel)
+        centre = offsets @ kernel.sum(1) / kernel.sum()
+        positions = centre + _offsets(2 * far + 1, kernel) / zoom
+        kernel = ((1 - (positions[:, None] - offsets).abs()).relu() @ kernel).T
     return kernel / kernel.sum()
 
 

@@ -1,58 +1,124 @@
 """The views of a photograph that its blur is estimated on: grey, reduced, and of bounded size."""
 
-import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate
+from torch.nn.functional import avg_pool2d, interpolate
 
 from .._checks import require
 from ..noise.compression import compression_variance
 from ..noise.estimation import estimate_noise
 
-STEP = math.sqrt(2)
 _LEAST_SIDE = 32
-# The coarsest view has about this many pixels a side, and no view has more than the other.
-_COARSEST_SIDE, _WINDOW = 45, 448
-_MOST_VIEWS = 9
+# Values within this share of the range from the top are clipped; compression spreads them a little.
+_NEAR_WHITE = 0.01
+# Clipped pixels stay in if they touch more than this share of the edges, as a page's paper does.
+_MOST_CLIPPED = 0.5
+# The search for the telling part uses bins, cells and parts of this many pixels a side.
+_BINNING, _CELL, _PART = 2, 32, 384
 
 
 class View(NamedTuple):
-    """An `(H, W)` picture, where it may be trusted, and its noise's standard deviation."""
+    """An `(H, W)` picture and where it may be trusted.
+
+    Attributes:
+        noise: The noise's standard deviation.
+        noise_share: Its part, from 0 to 1, in the mean squared difference between neighbours.
+    """
 
     plane: Tensor
     valid: Tensor
     noise: float
+    noise_share: float
 
 
-def pyramid(image: Tensor, valid: Tensor | None) -> list[View]:
-    """Return views of a `(channel, H, W)` image, each `STEP` times finer, up to its own scale."""
+class Photograph:
+    """A `(channel, H, W)` image as one grey plane of unit range, and its most telling point."""
+
+    def __init__(self, image: Tensor, valid: Tensor | None) -> None:
+        require(
+            min(image.shape[1:]) >= _LEAST_SIDE,
+            f"the picture, {tuple(image.shape[1:])}, is too small to show its blur: it needs"
+            f" {_LEAST_SIDE} pixels a side",
+        )
+        finite = image.sum(0).isfinite()
+        valid = finite if valid is None else valid & finite
+        self.plane, clipped = _grey(image, valid)
+        if _edges(self.plane, valid & ~clipped) > (1 - _MOST_CLIPPED) * _edges(self.plane, valid):
+            valid = valid & ~clipped
+        self.valid = valid
+        self.centre = _telling_point(self.plane, valid)
+        plane, valid = self._around_centre(_PART)
+        require(
+            _edges(plane, valid) > 0,
+            "the picture's usable part is flat, so it shows no blur; mask less, or give a PSF",
+        )
+        noise = estimate_noise(plane, valid, "gaussian", compression_variance(plane))
+        self.noise = float(noise.sigma)
+
+    def view(self, scale: float, side: int) -> View:
+        """Return at most `side` pixels a side of the picture, reduced `scale` times."""
+        plane, valid = self._around_centre(round(side * scale))
+        if scale != 1:
+            size = [max(round(n / scale), 2) for n in plane.shape]
+            total, weight = (
+                interpolate(part[None, None], size, mode="bicubic", antialias=True)[0, 0]
+                for part in (plane * valid, valid.to(plane.dtype))
+            )
+            plane, valid = total / weight.clamp_min(0.5), weight > 0.7
+        noise = self.noise / scale
+        squares = torch.hypot(*_differences(plane, valid)).square().sum()
+        share = 4 * noise**2 * valid.sum() / squares.clamp_min(1e-30)
+        return View(plane, valid, noise, min(float(share), 1))
+
+    def _around_centre(self, side: int) -> tuple[Tensor, Tensor]:
+        top, left = (
+            max(min(middle - side // 2, length - side), 0)
+            for middle, length in zip(self.centre, self.plane.shape, strict=True)
+        )
+        part = slice(top, top + side), slice(left, left + side)
+        return self.plane[part], self.valid[part]
+
+
+def _grey(image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the mean of the channels that vary, in float32, and where any of them is clipped."""
+    total, clipped, spans = 0.0, torch.zeros_like(valid), 0.0
+    for channel in image:
+        low, high = channel.where(valid, torch.inf).min(), channel.where(valid, -torch.inf).max()
+        if high > low:
+            total, spans = total + (channel - low), spans + (high - low)
+            clipped |= channel >= high - _NEAR_WHITE * (high - low)
     require(
-        min(image.shape[1:]) >= _LEAST_SIDE,
-        f"the picture, {tuple(image.shape[1:])}, is too small to show its blur: it needs"
-        f" {_LEAST_SIDE} pixels a side",
+        spans > 0, "the picture is flat, so it shows no blur; give a PSF, or a picture with edges"
     )
-    plane = image.mean(0)
-    valid = plane.isfinite() if valid is None else valid & plane.isfinite()
-    size = [min(n, _WINDOW) for n in plane.shape]
-    top, left = ((n - m) // 2 for n, m in zip(plane.shape, size, strict=True))
-    plane, valid = (a[top : top + size[0], left : left + size[1]] for a in (plane, valid))
-    values = plane[valid].double()
-    require(
-        len(values) > 0 and values.max() > values.min(),
-        "the picture is flat, so it shows no blur; give a PSF, or a picture with edges",
-    )
-    plane = torch.where(valid, (plane - values.mean()) / values.std(), 0).float()
-    noise = float(estimate_noise(plane, valid, "gaussian", compression_variance(plane)).sigma)
-    count = min(round(math.log(min(size) / _COARSEST_SIDE, STEP)), _MOST_VIEWS - 1)
-    return [_reduced(View(plane, valid, noise), STEP**n) for n in range(max(count, 0), -1, -1)]
+    return torch.where(valid, total / spans, 0).float(), clipped
 
 
-def _reduced(view: View, factor: float) -> View:
-    if factor == 1:
-        return view
-    size = [round(n / factor) for n in view.plane.shape]
-    both = torch.stack([view.plane * view.valid, view.valid])[None]
-    total, weight = interpolate(both, size, mode="bicubic", antialias=True)[0]
-    return View(total / weight.clamp_min(0.5), weight > 0.7, view.noise / factor)
+def _differences(plane: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the differences down and across, with 0 where either lacks a valid pixel."""
+    seen = valid[:-1, :-1] & valid[1:, :-1] & valid[:-1, 1:]
+    return (plane[1:, :-1] - plane[:-1, :-1]) * seen, (plane[:-1, 1:] - plane[:-1, :-1]) * seen
+
+
+def _edges(plane: Tensor, valid: Tensor) -> Tensor:
+    return torch.hypot(*_differences(plane, valid)).sum()
+
+
+def _telling_point(plane: Tensor, valid: Tensor) -> tuple[int, int]:
+    """Return the middle of the part with the most edges across its poorest direction.
+
+    An edge shows the blur only across itself, so this is the structure tensor's least eigenvalue.
+    Each cell counts by its contrast and not the square, or one bright lamp would win.
+    """
+    plane, weight = (avg_pool2d(part[None], _BINNING)[0] for part in (plane, valid.to(plane.dtype)))
+    down, across = _differences(plane, weight > 0.7)
+    products = torch.stack([down * down, across * across, down * across])
+    cells = avg_pool2d(products, _CELL // _BINNING, ceil_mode=True)
+    cells = cells / (cells[0] + cells[1]).sqrt().clamp_min(1e-12)
+    span = [min(_PART // _CELL, n) for n in cells.shape[1:]]
+    vertical, horizontal, mixed = avg_pool2d(cells, span, stride=1)
+    # The small excess of the trace settles it where all edges are parallel.
+    score = 1.01 * (vertical + horizontal) - torch.hypot(vertical - horizontal, 2 * mixed)
+    row, column = divmod(int(score.argmax()), score.shape[1])
+    return (2 * row + span[0]) * _CELL // 2, (2 * column + span[1]) * _CELL // 2
