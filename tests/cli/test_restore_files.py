@@ -14,6 +14,7 @@ from pylibCZIrw import czi
 
 from unrolled_prox.cli import pipeline
 from unrolled_prox.io.files import read_image, write_image
+from unrolled_prox.io.image import Image
 
 PLANE = np.random.default_rng(0).integers(1, 200, (12, 16), np.uint8)
 
@@ -93,6 +94,57 @@ def test_axes_are_asked_for_only_where_they_matter(command, calls, shape, psf, a
         np.save(name, np.ones(each))
     err = command(f"restore a.npy -o b.npy --psf {psf}").err
     assert f"a.npy: {axes} " in err if axes else "--axes" in err
+
+
+@pytest.mark.parametrize(
+    ("options", "variance", "bad"),
+    [
+        ("", 4, 1),
+        ("--variance 7 --mask none", 7, 0),
+        ("--variance plane.npy", 9, 1),
+        ("--variance weights.fits", 0.25, 1),
+        ("--variance none", None, 1),
+        ("--noise gaussian:1", None, 1),
+    ],
+)
+def test_options_outrank_a_files_errors_and_flags(command, calls, options, variance, bad):
+    ones, flags = np.ones(PLANE.shape), np.zeros(PLANE.shape, "i2")
+    flags[3, 4] = 8
+    planes = [fits.ImageHDU(2 * ones, name="ERR"), fits.ImageHDU(flags, name="DQ")]
+    fits.HDUList([fits.PrimaryHDU(PLANE), *planes]).writeto("a.fits")
+    fits.ImageHDU(4 * ones, name="IVAR").writeto("weights.fits")
+    np.save("plane.npy", 9 * ones)
+    assert command(f"restore a.fits -o b.fits {options}").status == 0
+    assert np.all(calls[0].get("variance") == variance)
+    assert np.size(np.argwhere(~calls[0].get("mask", ones > 0))) == 2 * bad
+
+
+@pytest.mark.parametrize(
+    ("options", "encoding"),
+    [("", "srgb"), ("--encoding linear", "linear"), ("--encoding 2.2", 2.2)],
+)
+def test_a_photographs_encoding_and_white_outlast_a_float_tiff(command, calls, options, encoding):
+    write_image("a.png", Image(PLANE, "YX", encoding="srgb"))
+    command(f"restore a.png -o b.tif {options}")
+    command("restore b.tif -o c.tif")
+    white = None if encoding == "linear" else 255
+    assert [(each["encoding"], each["white"]) for each in calls] == [(encoding, white)] * 2
+
+
+def test_a_simulated_blur_is_undone_on_the_values_that_it_blurred(command, calls):
+    write_image("a.png", Image(PLANE, "YX", encoding="srgb"))
+    command("degrade a.png -o b.png --psf box:3")
+    command("restore b.png -o c.png --psf box:3")
+    assert calls[0]["encoding"] == "linear"
+
+
+def test_options_and_preset_keys_reach_restore(command, calls):
+    np.save("a.npy", PLANE)
+    Path("p.yaml").write_text("resolution: [2, 3]\nfloor: none\nmethod: richardson-lucy")
+    command("restore a.npy -o b.npy --config p.yaml")
+    command("restore a.npy -o c.npy --config p.yaml --resolution 4 --floor 0 --keep-bad-pixels")
+    found = [[each[k] for k in ("resolution", "floor", "bad_pixels", "method")] for each in calls]
+    assert found == [[(2, 3), None, True, "richardson-lucy"], [4, 0, False, "richardson-lucy"]]
 
 
 def test_a_maps_gaps_are_unobserved_and_stay_gaps(command, calls):

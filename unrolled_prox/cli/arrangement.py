@@ -10,6 +10,7 @@ import numpy as np
 
 from ..io.checks import describe_shape
 from ..io.image import UNKNOWN, Image, spatial_axes
+from ..io.pictures import likely_white
 from ..io.refinement import is_per_pixel, refined
 from .messages import logger
 from .psf_sources import PsfSources
@@ -70,6 +71,8 @@ class Arrangement:
             "spacing": next(filter(None, sizes), (1.0,) * len(self.spatial)),
             "saturation": self.image.saturation,
             "upscale": upscale,
+            "encoding": self.image.encoding,
+            "white": None if self.image.encoding == "linear" else _white(self.image),
         }
 
     def arranged(self, array: Any) -> Any:
@@ -99,6 +102,13 @@ class Arrangement:
         """Return an index that takes `chosen` along S if there is alpha, and otherwise all."""
         has_alpha = self.image.length("S") % 2 == 0
         return tuple(chosen if a == "S" and has_alpha else slice(None) for a in self.image.axes)
+
+
+def _white(image: Image) -> float:
+    """Return the top of the file's type, or for floats the nearest usual one."""
+    if image.stored is not None and image.stored.kind in "ui":
+        return float(np.iinfo(image.stored).max)
+    return likely_white(float(np.nanmax(image.data)))
 
 
 def named(image: Image, sources: PsfSources) -> Image:

@@ -4,6 +4,7 @@ TIFF, FITS, .npy and Zarr keep the result as it is. PNG and JPEG round and clip 
 """
 
 import argparse
+import dataclasses
 import logging
 from pathlib import Path
 
@@ -67,6 +68,12 @@ def run(args: argparse.Namespace) -> None:
         targets[target] = source
     settings = {"boundary": args.boundary, "axes": args.axes, "seed": args.seed}
     for target, source in targets.items():
-        case = degraded(source, args.psf, noise, **settings)
-        write_image(target, case.observed, overwrite=args.force)
+        observed = degraded(source, args.psf, noise, **settings).observed
+        if args.psf and observed.encoding != "linear":
+            # With them, `restore` would look for the blur in linear light.
+            logger.info("%s: its stored values are blurred, so colour tags are left out", source)
+            tags = ("icc_profile", "exif", "png")
+            header = {key: value for key, value in observed.header.items() if key not in tags}
+            observed = dataclasses.replace(observed, header=header, encoding="linear")
+        write_image(target, observed, overwrite=args.force)
         logger.info("wrote %s", target)

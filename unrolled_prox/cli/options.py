@@ -1,9 +1,11 @@
 """Values of options: sizes, lists of numbers, devices and noise models."""
 
 import argparse
+import contextlib
 import dataclasses
 import math
 import re
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from .._text import suggestion
@@ -31,6 +33,26 @@ def positive_numbers(text: str) -> tuple[float, ...]:
     if not all(0 < number < math.inf for number in numbers):
         raise argparse.ArgumentTypeError(f"{text!r} is not a list of numbers above 0")
     return numbers
+
+
+def widths(text: str) -> float | tuple[float, ...]:
+    """Parse a number above 0, or one per axis."""
+    numbers = positive_numbers(text)
+    return numbers if len(numbers) > 1 else numbers[0]
+
+
+def number_or(*words: str) -> Callable[[str], float | str]:
+    """Return a parser of a finite number, or of one of these words."""
+
+    def parse(text: str) -> float | str:
+        if text.lower() in words:
+            return text.lower()
+        with contextlib.suppress(ValueError):
+            if math.isfinite(number := float(text)):
+                return number
+        raise argparse.ArgumentTypeError(f"{text!r} is not a number, or one of {', '.join(words)}")
+
+    return parse
 
 
 def counts(text: str) -> int | tuple[int, ...]:

@@ -19,6 +19,8 @@ from .cluster import one_piece_at_a_time, streamed
 from .corrections import Corrections
 from .messages import PROGRAM, logger, recorded_log, warnings_about
 from .mosaic import check_mosaic, restore_by_colour
+from .options import device_named
+from .preset import Preset
 from .psf_sources import PsfSources
 
 
@@ -27,15 +29,16 @@ class Pipeline:
 
     Args:
         args: The parsed command line.
-        settings: Keyword arguments of `restore`.
+        preset: How to restore, from the config and the options.
     """
 
-    def __init__(self, args: argparse.Namespace, settings: dict[str, Any]) -> None:
+    def __init__(self, args: argparse.Namespace, preset: Preset, *, shows_progress: bool) -> None:
         self.args = args
-        self.settings = settings | {"memory": args.memory}
+        self.settings = preset.arguments(device_named(args.device))
+        self.settings |= {"memory": args.memory, "progress": shows_progress}
         self.max_bytes = args.max_size or MAX_BYTES
         self.psfs = PsfSources(args.psf, self.max_bytes, args.spacing)
-        self.corrections = Corrections(args, settings, self.max_bytes)
+        self.corrections = Corrections(args, preset, self.max_bytes)
 
     def process(self, job: Job) -> None:
         """Restore one file. Names are checked first, so that no work is lost to a bad one."""
@@ -112,7 +115,9 @@ def _summary(arrangement: Arrangement) -> str:
     image, psfs = arrangement.image, arrangement.psfs
     shapes = ", ".join(dict.fromkeys(describe_shape(psf.data.shape) for psf in psfs))
     blur = f"{len(psfs)} PSFs of {shapes}" if len(psfs) > 1 else f"PSF {shapes}"
+    gamma = "sRGB" if image.encoding == "srgb" else f"gamma {image.encoding}"
+    encoding = "" if image.encoding == "linear" else f" in {gamma}"
     return (
-        f"{image.axes} {describe_shape(image.data.shape)} {image.stored}, "
+        f"{image.axes} {describe_shape(image.data.shape)} {image.stored}{encoding}, "
         f"{blur if psfs else 'no PSF, so only noise is removed'}"
     )

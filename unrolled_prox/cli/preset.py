@@ -10,7 +10,7 @@ from typing import Any, Literal
 from .._text import suggestion
 from .options import noise_from_spec
 
-_METHODS = ("auto", "classical", "learned")
+_METHODS = ("auto", "classical", "learned", "richardson-lucy")
 
 
 @dataclass(frozen=True)
@@ -36,16 +36,23 @@ class Preset:
     strength: float = 1.0
     noise: str = "auto"
     boundary: Literal["open", "periodic"] = "open"
+    resolution: float | tuple[float, ...] | None = None
+    floor: float | Literal["auto", "none"] | None = "auto"
+    bad_pixels: bool = True
+    encoding: float | Literal["auto", "linear", "srgb"] = "auto"
 
     def __post_init__(self) -> None:
-        for name in ("iterations", "tol", "strength"):
+        for name in ("iterations", "tol", "strength", "resolution", "encoding"):
             value = getattr(self, name)
-            if value is not None and not 0 < value < math.inf:
-                raise ValueError(f"{name} must be above 0, not {value}")
+            for each in value if isinstance(value, tuple) else [value]:
+                if isinstance(each, int | float) and not 0 < each < math.inf:
+                    raise ValueError(f"{name} must be above 0, not {each}")
 
     def arguments(self, device: Any) -> dict[str, Any]:
-        """Return the keyword arguments of `restore`."""
-        plain = {key: getattr(self, key) for key in ("iterations", "tol", "strength", "boundary")}
+        """Return the keyword arguments of `restore`, but for the encoding, which is an image's."""
+        keys = ("iterations", "tol", "strength", "boundary", "resolution", "bad_pixels")
+        plain = {key: getattr(self, key) for key in keys}
+        plain["floor"] = None if self.floor == "none" else self.floor
         method, noise = self._method(device), noise_from_spec(self.noise)
         return {"method": method, "noise": noise, "device": device, **plain}
 

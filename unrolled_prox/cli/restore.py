@@ -6,7 +6,7 @@ import sys
 from pathlib import Path
 
 from .messages import report_error, say
-from .options import add_device, counts, device_named, positive_numbers, size_in_bytes
+from .options import add_device, counts, number_or, positive_numbers, size_in_bytes, widths
 
 _FORMATS = ("tif", "ome.tif", "fits", "npy", "zarr", "png", "jpg", "ome.zarr", "fits.fz", "mrc")
 
@@ -29,7 +29,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",
-        help="auto (the default), classical, learned, a solver such as ppxa+, or a weights file",
+        help="auto (the default), classical, learned, richardson-lucy, a solver such as ppxa+, or "
+        "a weights file",
     )
     add(
         "--noise",
@@ -38,6 +39,18 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "units; or speckle:SPREAD",
     )
     add("--strength", type=float, help="above 1 is smoother, below 1 sharper and noisier")
+    add(
+        "--resolution",
+        type=widths,
+        metavar="FWHM",
+        help="the width of a point in the result, in its pixels; one number, or one per axis",
+    )
+    add(
+        "--floor",
+        type=number_or("auto", "none"),
+        metavar="VALUE",
+        help="the level that nothing falls below: auto (the default), a number, or none",
+    )
     add("--boundary", choices=["open", "periodic"], help="whether the scene goes on or wraps")
     add("--iterations", type=int, metavar="N", help="the solver's count; with --tol, its limit")
     add("--tol", type=float, help="stop the solver at this relative change")
@@ -67,6 +80,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--series", help="the index or name of one image in a file that holds several")
     add("--spacing", type=positive_numbers, metavar="Z,Y,X", help="the voxel size, in any unit")
     add("--mask", metavar="FILE", help="an image that is 0 at the pixels to ignore; or none")
+    add(
+        "--variance",
+        metavar="FILE",
+        help="the noise's variance: an image or a number; or none, to ignore the file's own",
+    )
+    add(
+        "--keep-bad-pixels",
+        dest="bad_pixels",
+        action="store_const",
+        const=False,
+        help="fit hot and dead pixels, cosmic rays and blank margins like any others",
+    )
+    add(
+        "--encoding",
+        type=number_or("auto", "linear", "srgb"),
+        help="how values relate to light: auto (as the file says), linear, srgb, or a gamma",
+    )
     add("--no-mosaic", action="store_true", help="ignore a header's Bayer pattern")
     add("--saturation", type=float, metavar="VALUE", help="where the detector clips; inf for never")
     add(
@@ -108,7 +138,7 @@ def run(args: argparse.Namespace) -> int:
         args.output,
         suffix=args.format and f".{args.format}",
         report=args.report,
-        others=[*args.psf, *filter(None, [args.mask, args.config])],
+        others=[*args.psf, *filter(None, [args.mask, args.variance, args.config])],
     )
 
     from .cluster import connected
@@ -116,8 +146,7 @@ def run(args: argparse.Namespace) -> int:
 
     # What is wrong for every file is reported once, before the first.
     shows_progress = sys.stderr.isatty() and not args.quiet
-    settings = preset.arguments(device_named(args.device))
-    pipeline = Pipeline(args, settings | {"progress": shows_progress})
+    pipeline = Pipeline(args, preset, shows_progress=shows_progress)
     failures = 0
     with connected(args.scheduler, jobs):
         for job in tqdm(

@@ -41,7 +41,7 @@ def belongs(unit: Any, science: Any, shape: tuple[int, ...]) -> bool:
         and role_of(science) is None
         and not header.get(INHERITED)
         and header.get("EXTVER", 1) == science.get("EXTVER", 1)
-        and _split(header)[0] in (_split(science)[0], science.get("EXTNAME", "").upper())
+        and _split(header)[0] in (_split(science)[0], str(science.get("EXTNAME", "")).upper())
         and unit.is_image
         and unit.shape in (shape, shape[-2:])
     )
@@ -61,22 +61,21 @@ def variance_and_mask(data: np.ndarray, units: Sequence[Any], primary: Any) -> d
         elif not (valid := (values > 0) & np.isfinite(values)).any():
             continue
         elif "variance" not in found:
-            found["variance"] = variance_from(values, role, data)
-            logger.info("the noise is taken from the extension %s", unit.name)
+            found["variance"] = variance_from(values, role)
+            if role == "weight":
+                found["variance"] *= _weight_scale(data, found["variance"])
         if not valid.all():
             found["mask"] = valid & found.get("mask", True)
-            logger.info("%s marks %d pixels as bad", unit.name, valid.size - valid.sum())
     return found
 
 
-def variance_from(values: np.ndarray, role: str | None, data: np.ndarray) -> np.ndarray:
+def variance_from(values: np.ndarray, role: str | None) -> np.ndarray:
     """Return the variance that a plane states, and infinity where it states none."""
     # In physical units, a square can lie outside the range of float32.
     values = values.astype(np.float64)
     with np.errstate(divide="ignore", invalid="ignore"):
         power = {"error": 2, "inverse": -1, "weight": -1}.get(role or "", 1)
-        variance = np.where(values > 0, values**power, np.inf)
-    return variance * _weight_scale(data, variance) if role == "weight" else variance
+        return np.where(values > 0, values**power, np.inf)
 
 
 def _weight_scale(data: np.ndarray, variance: np.ndarray) -> float:

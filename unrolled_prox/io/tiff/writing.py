@@ -24,6 +24,8 @@ def check_shape(path: Path, image: Image) -> None:
 def write(path: Path, image: Image) -> None:
     check_shape(path, image)
     image = _as_planes(image)
+    if image.data.dtype == bool and image.axes[-1] != "X":  # tifffile packs only single bits.
+        image = dataclasses.replace(image, data=image.data.astype(np.uint8))
     wants_ome = _is_named_ome(path) or "ome" in image.header or bool(image.optics)
     if is_ome := wants_ome and _suits_ome(image):
         image = _for_ome(image)
