@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 import tifffile
 from astropy.io import fits
+from PIL import ExifTags
 from PIL import Image as Pillow
 
 import unrolled_prox as up
 from tests.psf.instruments import beads, error, moffat, sky, star
 from unrolled_prox.io import read_image, read_psf
-from unrolled_prox.psf.estimate import estimate_psf
 
 QUICK = "--method classical --iterations 2 --noise gaussian:2"
 STACK = np.random.default_rng(0).poisson(50, (2, 5, 12, 12)).astype("f4")
@@ -100,8 +100,18 @@ def test_auto_finds_a_psf_for_each_frame(command):
     status, _, err = command(f"restore a.npy -o b.npy --axes TYX --psf auto {QUICK}")
     assert (status, err.count("PSF measured on")) == (0, 2)
     options = {"method": "classical", "iterations": 2, "noise": up.Gaussian(2)}
-    expected = up.restore(frames, [estimate_psf(frame) for frame in frames], **options)
+    expected = up.restore(frames, [up.estimate_psf(frame) for frame in frames], **options)
     np.testing.assert_allclose(np.load("b.npy"), expected, atol=1e-3 * expected.max())
+
+
+def test_stars_in_a_jpeg_are_measured_in_linear_light(command):
+    light = sky(moffat(4), fluxes=(4, 5)) / 4000
+    srgb = 255 * (1.055 * light ** (1 / 2.4) - 0.055)
+    exif = Pillow.Exif()
+    exif.get_ifd(ExifTags.IFD.Exif)[ExifTags.Base.ColorSpace] = 1
+    Pillow.fromarray(srgb.clip(0, 255).round().astype("u1")).save("a.jpg", quality=98, exif=exif)
+    assert command("psf a.jpg -o psf.npy").status == 0
+    assert error(np.load("psf.npy"), star(moffat(4))) < 0.06
 
 
 def test_a_star_field_is_a_source_and_upscale_refines_its_psf(command):

@@ -5,13 +5,18 @@ import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+from torch import Tensor
+
 from .._tensors import as_real, as_tensor
 from ..io.checks import describe_shape
 from ..io.image import UNKNOWN, Image, Optics
+from ..io.pictures import likely_white
 from ..io.psf import cleaned, is_optics, is_spec, on_grid, optical_psf, read_psf_image
 from ..io.steps import Step, steps_of, with_steps
 from ..psf.estimate import psf_of
 from ..psf.resampling import resampled
+from ..restoration.encoding import Encoding
 
 AUTO = "auto"
 _SMALLEST_PIXEL = 0.015  # In µm. No light microscope's is smaller, or a thousand times as large.
@@ -139,7 +144,16 @@ def _estimated(image: Image, factors: Mapping[str, int], pixels: Mapping[str, St
         if image.mask is not None:
             values[~as_tensor(image.mask[tuple(index)])] = math.nan
         values = values.permute([kept.index(axis) for axis in "S" + spatial if axis in kept])
-        psf = psf_of(values if "S" in kept else values[None], image.saturation).double().numpy()
+        psf = _psf_of_light(values if "S" in kept else values[None], image)
         psf = resampled(psf, [1 / factor for factor in factors.values()], [1] * len(factors))
         psfs.append(with_steps(Image(psf, spatial), steps))
     return psfs
+
+
+def _psf_of_light(channels: Tensor, image: Image) -> np.ndarray:
+    """Undo the image's tone curve first, as `restore` will: under it a blur looks wider."""
+    saturation = image.saturation
+    if curve := Encoding.read(image.encoding, likely_white(float(channels.nan_to_num().max()))):
+        channels = curve.decode(channels)
+        saturation = saturation and float(curve.decode(channels.new_tensor(saturation)))
+    return psf_of(channels, saturation).double().numpy()
