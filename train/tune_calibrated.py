@@ -75,7 +75,7 @@ def specimen(rng: np.random.Generator, ndim: int, optics: str) -> Simulation:
         tissue(rng, shape) if family == "tissue" else random_scene(rng, shape, str(family)).numpy()
     )
     dz, dxy = rng.uniform(0.15, 0.3), rng.uniform(0.08, 0.12)
-    size = (31, 33) if optics == "widefield" else (13, 17)
+    size = (39, 49) if optics == "widefield" else (13, 17)
     ideal, actual = (
         lens(size[0] if ndim == 3 else 1, size[1], dz, dxy, aberration).squeeze()
         ** (1 if optics == "widefield" else 2)

@@ -21,20 +21,20 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
-from ..functions.base import Function, Term
+from ..functions.base import Term
 from ..functions.box import NonNegative
 from ..functions.fidelity import valid_mean
 from ..functions.quadratic import Quadratic
 from ..noise.spectrum import power_on
 from ..operators.bands import per_item
-from ..operators.base import Operator
+from ..operators.base import Identity, Operator
 from ..operators.convolution import Convolution
 from ..operators.differences import Gradient
 from ..operators.grid import Grid
 from ..operators.laplacian import Laplacian
 from ..solvers.base import Solver
 from ..solvers.driver import solve
-from ..solvers.ppxa_plus import PPXAPlus, PPXAPlusState
+from ..solvers.ppxa_plus import PPXAPlus
 from ..solvers.problem import Problem
 from .light import Light, continued
 from .measurement import Callback, Measurement
@@ -50,15 +50,15 @@ class Constants(NamedTuple):
     Pairs are for the Laplacian and the gradient. Each η is in units of the data's curvature.
     """
 
-    k: tuple[Any, Any] = (0.13, 3.2)
-    a: tuple[Any, Any] = (1.3, 0.19)
-    eta: tuple[Any, Any] = (0.0057, 0.4)
+    k: tuple[Any, Any] = (0.06, 3.2)
+    a: tuple[Any, Any] = (1.2, 0.15)
+    eta: tuple[Any, Any] = (0.03, 0.12)
     floor_eta: Any = 0.29
-    # The priors' η follow this power of ν², about a typical blur's.
-    eta_power: Any = 0.28
+    # The priors' η grow with the share of their own gain that the blur passes, up to this.
+    saturation: Any = 0.003
     data_eta: Any = 0.23
     # Over the run the priors' η grow and the data's falls: bright features settle, then faint.
-    growth: Any = 670.0
+    growth: Any = 300.0
     data_growth: Any = 0.44
     # No PSF predicts a pixel better than this share of its light.
     model_error: Any = 0.03
@@ -69,7 +69,7 @@ class Constants(NamedTuple):
     smoothing: Any = 2.6e-05
     # The start: its pedestal and the residuals that it ignores, in standard deviations.
     pedestal: Any = 0.034
-    damping: Any = 1.3
+    damping: Any = 1.5
 
 
 class _Prior(NamedTuple):
@@ -85,6 +85,18 @@ class _Prior(NamedTuple):
         # Each factor has its own root, as their product could underflow.
         s = self.weight * (energy + self.reach).rsqrt() * (energy + smoothing * self.reach).rsqrt()
         return s[:, :, None] if is_stacked else s
+
+
+class _Setup(NamedTuple):
+    """The problem for x above the floor, on the grid."""
+
+    fit: Quadratic
+    blur: Operator
+    priors: list[_Prior]
+    etas: list[Tensor]  # the first of each term: data, priors, floor
+    floor: Tensor
+    window: tuple[slice, ...]
+    start: list[Tensor]  # to be taken out
 
 
 def starting_steps(peak_over_noise: float) -> int:
@@ -119,65 +131,65 @@ def restore_calibrated(
         callback: Called with the iteration and the estimate.
         constants: The rule's numbers.
     """
-    light, o = Light.of(measurement), constants
-    floor, ground = light.ground, light.ground
-    if least is not None:
-        least = per_item(least, floor)
-        floor = torch.maximum(ground, least) if has_ground else least
-    elif not has_ground:  # far below anything that the blur can hide
-        floor = ground - 10 * per_item((light.data - ground).flatten(1).abs().amax(1), ground)
-    window = light.window
+    setup = _setup(measurement, least, steps, has_ground, strength, constants)
+    fit, blur, priors, etas, floor, window, starts = setup
+    operators = [blur, *[prior.operator for prior in priors], Identity()]
+    # Across thick planes, the features of one say little of the next.
+    spacing, ndim = measurement.spacing, len(window)
+    axes = [axis for axis in range(-ndim, 0) if spacing is None or spacing[axis] <= 1.5]
 
     def in_data_units(x: Tensor) -> Tensor:
         return (x.clamp_min(0) + floor)[:, :, *window]
 
-    fit, priors, etas, x = _problem(measurement, light, floor, strength, steps, o)
-    blur, grid = light.blur, Grid.of(x)
-    del light
-    # Across thick planes, the features of one say little of the next.
-    axes = [a for a in grid.axes if not measurement.spacing or measurement.spacing[a] <= 1.5]
-    operators = [blur, *(prior.operator for prior in priors)]
     stepper, count = PPXAPlus(relaxation=1.9), iterations or ITERATIONS
     count = count if tol is None else min(count, ITERATIONS)
-    state = PPXAPlusState(x, None, [*(operator(x) for operator in operators), x])
-    functions: list[Function] = [fit, fit, fit, NonNegative()]
-    plan = stepper.prepare(_stated(functions, operators, etas), x)
-    del x
+    plan = stepper.prepare(_stated([fit] * 3, operators, etas), starts[0])
+    state = stepper.init(plan, starts.pop())  # Nothing else keeps the start in memory.
+    squares = [fit] * 3
     for done in range(count):
         if done % _REWEIGHT_EVERY == 0:
             share = _REWEIGHT_EVERY / count if done else 0
-            factors = [o.data_growth**share, *[o.growth**share] * 3]
+            factors = [constants.data_growth**share, *[constants.growth**share] * 3]
             etas = [eta * factor for eta, factor in zip(etas, factors, strict=True)]
-            for index, operator in enumerate([*operators, None]):
-                c = state.x if operator is None else operator(state.x)
-                # t − c is the dual variable over η.
-                state.t[index] = c + (state.t[index] - c) / factors[index]
+            # The start is too smooth to tell what is flat.
+            smoothing = constants.smoothing ** (1 if done else 0.5)
+            for index, operator in enumerate(operators):
+                c = operator(state.x)
                 if index in (1, 2):
-                    # The start is too smooth to tell what is flat.
-                    smoothing = o.smoothing if done else o.smoothing**0.5
-                    functions[index] = Quadratic(priors[index - 1].stiffness(c, axes, smoothing))
-                del c
-            plan = _retuned(plan, functions, etas)
+                    squares[index] = Quadratic(priors[index - 1].stiffness(c, axes, smoothing))
+                # t − c is the dual variable over η.
+                state.t[index] = torch.lerp(c, state.t[index], 1 / factors[index])
+            plan = _retuned(plan, squares, etas)
         state = stepper(state, plan)
         if callback is not None:
             callback(done + 1, in_data_units(state.x))
-    x = state.x
-    if tol is not None and iterations != count:
-        x = solve(
-            _stated(functions, operators, etas),
-            solver,
-            start=x,
-            tol=tol,
-            iterations=iterations and iterations - count,
-            callback=callback and (lambda done, x: callback(count + done, in_data_units(x))),
-        ).x
-    return in_data_units(x)
+    if tol is None or iterations == count:
+        return in_data_units(state.x)
+    solution = solve(
+        _stated(squares, operators, etas),
+        solver,
+        start=state.x,
+        tol=tol,
+        iterations=iterations and iterations - count,
+        callback=callback and (lambda done, x: callback(count + done, in_data_units(x))),
+    )
+    return in_data_units(solution.x)
 
 
-def _problem(
-    measurement: Measurement, light: Light, floor: Tensor, strength: float, steps: int, o: Constants
-) -> tuple[Quadratic, list[_Prior], list[Tensor], Tensor]:
-    """Return the data term, the priors, each term's first η, and a start, for x above the floor."""
+def _setup(
+    measurement: Measurement,
+    least: Tensor | None,
+    steps: int,
+    has_ground: bool,
+    strength: float,
+    o: Constants,
+) -> _Setup:
+    light = Light.of(measurement)
+    floor = light.ground
+    if least is not None:
+        floor = floor.maximum(per_item(least, floor)) if has_ground else per_item(least, floor)
+    elif not has_ground:  # far below anything that the blur can hide
+        floor = floor - 10 * per_item((light.data - floor).flatten(1).abs().amax(1), floor)
     noise, grid, seen = measurement.noise, Grid.of(light.data), light.seen(measurement.valid)
     above = (_local_mean(light.data, grid.axes) - light.ground).clamp_min(0)
     if noise.measured is None:
@@ -213,13 +225,14 @@ def _problem(
         white = mean(passed * gram) + 1e-12
         coloured = mean(passed * gram * colour) + 1e-12
         weight = (a * coloured / white) * scatter / curvature
+        step = eta * white / (1 + white / (o.saturation * mean(gram) + 1e-12))
         reach = weight * weight / (k * k * coloured * scatter)
         priors.append(
             _Prior(
                 operator,
                 reach,
                 strength * weight,
-                eta * 0.01 * (white / 0.01) ** o.eta_power * typical,
+                step * typical,
             )
         )
     floor_eta = o.floor_eta * mean(passed) * typical
@@ -228,7 +241,8 @@ def _problem(
     clipped = None if measurement.clipped is None else light.padded(measurement.clipped)
     start = _start(data, light.blur, variance, o.pedestal * typical.rsqrt(), steps, o)
     fit = Quadratic(weights * seen, data, clipped)
-    return fit, priors, [eta.flatten() for eta in etas], start
+    etas = [eta.flatten() for eta in etas]
+    return _Setup(fit, light.blur, priors, etas, floor, light.window, [start])
 
 
 def _start(
@@ -254,22 +268,20 @@ def _start(
 
 
 def _stated(
-    functions: Sequence[Function], operators: Sequence[Operator], etas: Sequence[Tensor]
+    squares: Sequence[Quadratic], operators: Sequence[Operator], etas: Sequence[Tensor]
 ) -> Problem:
-    return Problem(*map(Term, functions, [*operators, None], etas))
+    terms = zip([*squares, NonNegative()], operators, etas, strict=True)
+    return Problem(*[Term(function, operator, eta) for function, operator, eta in terms])
 
 
-def _retuned(plan: Any, functions: Sequence[Function], etas: Sequence[Tensor]) -> Any:
+def _retuned(plan: Any, squares: Sequence[Quadratic], etas: Sequence[Tensor]) -> Any:
     """Return the plan for new weights, with each prox worked out once for its step."""
     steps = [1 / eta for eta in etas]
-    ready = [
-        f.at_step(step)
-        for f, step in zip(functions, steps, strict=True)
-        if isinstance(f, Quadratic)
-    ]
+    ready = [square.at_step(step) for square, step in zip(squares, steps[:-1], strict=True)]
 
     def proxes(_: Any, points: Sequence[Tensor], __: Any) -> list[Tensor]:
-        return [*(prox(v) for prox, v in zip(ready, points, strict=False)), points[-1].clamp_min(0)]
+        moved = [prox(point) for prox, point in zip(ready, points[:-1], strict=True)]
+        return [*moved, points[-1].clamp_min(0)]
 
     return plan.retuned(steps, plan.relaxation, proxes)
 

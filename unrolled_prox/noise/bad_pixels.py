@@ -121,10 +121,10 @@ def find_blank(planes: np.ndarray) -> tuple[float, ...] | None:
 def find_clipping(values: np.ndarray) -> float | None:
     """Return the largest of these finite values, if they pile up there as clipped ones do."""
     top = values.max()
-    count = np.count_nonzero(values == top)
+    count = int(np.count_nonzero(values == top))
     if not 4 <= count < values.size / 2:
         return None
-    next_highest = np.sort(values, None)[-min(4 * count + 16, values.size) : -count]
+    next_highest = np.sort(values, None)[: values.size - count][-3 * count - 16 :]
     return float(top) if count > 3 * np.unique(next_highest, return_counts=True)[1].max() else None
 
 

@@ -15,6 +15,8 @@ from typing import Any
 import numpy as np
 
 _SIDE, _LEAST_SIDE, _MOST_SAMPLES = 192, 48, 1500
+# A few holes can be filled without adding power of their own.
+_LEAST_SEEN = 0.99
 _SLOPES = np.array([1.0, 1.6, 2.2, 2.8, 3.4], np.float32)
 _ERRORS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1, 3], np.float32)
 # The gain in log-likelihood from which an error counts: for each frequency, and in all.
@@ -31,8 +33,13 @@ def mismatch_variance(
     crop = plane[middle]
     if min(crop.shape) < max(_LEAST_SIDE, *psf.shape):
         return 0.0
-    if valid is not None and not valid[middle].all():
-        return 0.0
+    if valid is not None and not (seen := valid[middle]).all():
+        from scipy import ndimage
+
+        total, count = (ndimage.uniform_filter(a * 1.0, 5) for a in (crop * seen, seen))
+        if seen.mean() < _LEAST_SEEN or count.min() < 0.1:
+            return 0.0
+        crop = np.where(seen, crop, total / count)
     # The window ties neighbouring frequencies, so every second one is enough.
     down, across = np.fft.fftfreq(len(crop))[::2], np.fft.rfftfreq(crop.shape[1])[::2]
     window = np.outer(*map(np.hanning, crop.shape))

@@ -46,7 +46,8 @@ class Scene(NamedTuple):
     @property
     def has_ground(self) -> bool:
         """Whether its darkest parts are one level, and not just the scene's own shadows."""
-        return self.height < _ON_THE_GROUND or self.skew > _OBJECTS_SKEW
+        is_light = isinstance(self.law, Poisson)
+        return is_light or self.height < _ON_THE_GROUND or self.skew > _OBJECTS_SKEW
 
 
 def choose_method(options: Options, scene: Scene, blur: Blur) -> tuple[Method, str]:
