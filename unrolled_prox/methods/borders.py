@@ -70,9 +70,9 @@ def _continued(length: int, extent: int) -> int:
     return (min(extent, length) // MULTIPLE + 2) * MULTIPLE
 
 
-def fast_length(least: int) -> int:
-    """Return the first multiple of 8 from `least` on that has no prime factor above 11."""
-    length = -(-least // MULTIPLE) * MULTIPLE
+def fast_length(least: int, multiple: int = MULTIPLE) -> int:
+    """Return the first multiple from `least` on that has no prime factor above 11."""
+    length = -(-least // multiple) * multiple
     while (2 * 3 * 5 * 7 * 11) ** length.bit_length() % length:
-        length += MULTIPLE
+        length += multiple
     return length

@@ -21,6 +21,7 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor
 
+from .._tensors import release_freed_memory
 from ..functions.base import Term
 from ..functions.box import NonNegative
 from ..functions.fidelity import valid_mean
@@ -73,18 +74,25 @@ class Constants(NamedTuple):
 
 
 class _Prior(NamedTuple):
+    """One term. Its numbers are for each item, and the two maps are shared with the other term."""
+
     operator: Operator
-    reach: Tensor  # (a / kν)², the |c|² at which λ begins to fall
-    weight: Tensor  # a, times what W leaves out of the noise
-    eta: Tensor
+    a: Tensor
+    bend: Tensor  # (a / kν)², the |c|² at which λ begins to fall, over `bends`
+    left_out: Tensor  # the share of each pixel's noise that W leaves to λ
+    bends: Tensor
 
     def stiffness(self, c: Tensor, axes: Sequence[int], smoothing: Any) -> Tensor:
         """Return s = λ / |c|, shaped to broadcast against c."""
-        is_stacked = c.ndim > self.weight.ndim
-        energy = _local_mean((c * c).sum(2) if is_stacked else c * c, axes)
+        parts = c.unbind(2) if c.ndim > self.bends.ndim else (c,)
+        energy = parts[0] * parts[0]
+        for part in parts[1:]:
+            energy = torch.addcmul(energy, part, part)
+        energy = _local_mean(energy, axes)
         # Each factor has its own root, as their product could underflow.
-        s = self.weight * (energy + self.reach).rsqrt() * (energy + smoothing * self.reach).rsqrt()
-        return s[:, :, None] if is_stacked else s
+        s = torch.addcmul(energy, self.bends, self.bend).rsqrt() * self.a * self.left_out
+        s = s * torch.addcmul(energy, self.bends, smoothing * self.bend).rsqrt()
+        return s[:, :, None] if c.ndim > s.ndim else s
 
 
 class _Setup(NamedTuple):
@@ -131,8 +139,9 @@ def restore_calibrated(
         callback: Called with the iteration and the estimate.
         constants: The rule's numbers.
     """
-    setup = _setup(measurement, least, steps, has_ground, strength, constants)
-    fit, blur, priors, etas, floor, window, starts = setup
+    fit, blur, priors, etas, floor, window, starts = _setup(
+        measurement, least, steps, has_ground, strength, constants
+    )
     operators = [blur, *[prior.operator for prior in priors], Identity()]
     # Across thick planes, the features of one say little of the next.
     spacing, ndim = measurement.spacing, len(window)
@@ -160,7 +169,11 @@ def restore_calibrated(
                 # t − c is the dual variable over η.
                 state.t[index] = torch.lerp(c, state.t[index], 1 / factors[index])
             plan = _retuned(plan, squares, etas)
+            squares = squares if tol else [fit] * 3  # The plan has all that it needs of them.
+        release_freed_memory(state.x)
         state = stepper(state, plan)
+        if done % _REWEIGHT_EVERY == _REWEIGHT_EVERY - 1:
+            release_freed_memory(state.x)
         if callback is not None:
             callback(done + 1, in_data_units(state.x))
     if tol is None or iterations == count:
@@ -190,6 +203,40 @@ def _setup(
         floor = floor.maximum(per_item(least, floor)) if has_ground else per_item(least, floor)
     elif not has_ground:  # far below anything that the blur can hide
         floor = floor - 10 * per_item((light.data - floor).flatten(1).abs().amax(1), floor)
+    release_freed_memory(floor.expand_as(light.data))
+    grid, data = Grid.of(light.data), light.data - light.blur(floor.expand_as(light.data))
+    weights, typical, variance, left_out, bends = _weigh(measurement, light, o)
+    release_freed_memory(data)
+    clipped = None if measurement.clipped is None else light.padded(measurement.clipped)
+    fit = Quadratic(weights, data, clipped)
+    # Past the borders, the data's smooth continuation is as good a start as any.
+    known = None if measurement.valid is None else light.padded(measurement.valid, True)
+    start = _start(
+        fit, known, light.blur, o.damping**2 * variance, o.pedestal * typical.rsqrt(), steps
+    )
+
+    release_freed_memory(data)
+
+    def mean(spectrum: Tensor) -> Tensor:
+        return _spectral_mean(spectrum * measurement.density, grid) + 1e-12
+
+    spacing, spectrum = measurement.spacing, measurement.noise.spectrum
+    roughness = Gradient(spacing).gram(grid)
+    passed = cast(Tensor, light.blur.gram(grid)) * torch.ones_like(roughness)
+    colour = power_on(grid, spectrum) if isinstance(spectrum, Tensor) else 1
+    priors, etas = [], [o.data_eta * measurement.density * typical]
+    terms = (Laplacian(spacing), roughness * roughness), (Gradient(spacing), roughness)
+    for (operator, gram), k, a, eta in zip(terms, o.k, o.a, o.eta, strict=True):
+        white, coloured = mean(passed * gram), mean(passed * gram * colour)
+        a = a * coloured / white
+        priors.append(_Prior(operator, strength * a, (a / k) ** 2 / coloured, left_out, bends))
+        etas.append(eta * typical * white / (1 + white / (o.saturation * mean(gram))))
+    etas = [eta.flatten() for eta in (*etas, o.floor_eta * typical * mean(passed))]
+    return _Setup(fit, light.blur, priors, etas, floor, light.window, [start])
+
+
+def _weigh(measurement: Measurement, light: Light, o: Constants) -> tuple[Tensor, ...]:
+    """Return W, its typical value, the noise's variance, and the two maps of `_Prior`."""
     noise, grid, seen = measurement.noise, Grid.of(light.data), light.seen(measurement.valid)
     above = (_local_mean(light.data, grid.axes) - light.ground).clamp_min(0)
     if noise.measured is None:
@@ -201,69 +248,46 @@ def _setup(
     # A black ground has less noise than any model is good for.
     least = 1e-3 * per_item(valid_mean(level, seen), level)
     variance, level = variance + least, level + least
-    error = (o.model_error * above) ** 2 if light.psf is not None else 0
-    weights = level ** (1 - o.weight_power) / (variance + error)
-    weights = weights / per_item(valid_mean(weights * (level + error), seen), weights)
+    total = variance if light.psf is None else variance + (o.model_error * above) ** 2
+    weights = level ** (1 - o.weight_power) / total
+    weights = weights / per_item(valid_mean(weights * (total - variance + level), seen), weights)
     typical = per_item(valid_mean(weights.log(), seen).exp(), weights)
     # The variance of Wn, and the weight of the data, among the pixels that see each point of x.
-    scatter, curvature = weights * weights * (variance + error), weights
+    scatter, curvature = weights * weights * total, weights
     if light.psf is not None:
         squares = light.psf**2
         nearby = Convolution(squares / squares.sum(grid.axes, keepdim=True)).on(grid)
         scatter, curvature = (nearby(y).maximum(1e-6 * typical) for y in (scatter, curvature))
-
-    def mean(spectrum: Tensor) -> Tensor:
-        return _spectral_mean(spectrum * measurement.density, grid)
-
-    roughness = Gradient(measurement.spacing).gram(grid)
-    passed = cast(Tensor, light.blur.gram(grid)) * torch.ones_like(roughness)
-    colour = 1 if not isinstance(noise.spectrum, Tensor) else power_on(grid, noise.spectrum)
-    priors = []
-    operators = Laplacian(measurement.spacing), Gradient(measurement.spacing)
-    grams = roughness * roughness, roughness
-    for operator, gram, k, a, eta in zip(operators, grams, o.k, o.a, o.eta, strict=True):
-        white = mean(passed * gram) + 1e-12
-        coloured = mean(passed * gram * colour) + 1e-12
-        weight = (a * coloured / white) * scatter / curvature
-        step = eta * white / (1 + white / (o.saturation * mean(gram) + 1e-12))
-        reach = weight * weight / (k * k * coloured * scatter)
-        priors.append(
-            _Prior(
-                operator,
-                reach,
-                strength * weight,
-                step * typical,
-            )
-        )
-    floor_eta = o.floor_eta * mean(passed) * typical
-    etas = [o.data_eta * measurement.density * typical, *(p.eta for p in priors), floor_eta]
-    data = light.data - floor
-    clipped = None if measurement.clipped is None else light.padded(measurement.clipped)
-    start = _start(data, light.blur, variance, o.pedestal * typical.rsqrt(), steps, o)
-    fit = Quadratic(weights * seen, data, clipped)
-    etas = [eta.flatten() for eta in etas]
-    return _Setup(fit, light.blur, priors, etas, floor, light.window, [start])
+    left_out = scatter / curvature
+    return weights * seen, typical, variance, left_out, left_out / curvature
 
 
 def _start(
-    data: Tensor, blur: Operator, variance: Tensor, pedestal: Tensor, steps: int, o: Constants
+    fit: Quadratic,
+    known: Tensor | None,
+    blur: Operator,
+    ignored: Tensor,
+    pedestal: Tensor,
+    steps: int,
 ) -> Tensor:
-    """Take a few accelerated Richardson-Lucy steps, which fit only what stands above the noise.
+    """Take accelerated Richardson-Lucy steps, which fit only squared residuals above `ignored`.
 
     They gather a bright star's light without the rings that any linear start has, and that take
     hundreds of iterations to fade.
     """
-    counts, faint = (data + pedestal).clamp_min(0), 1e-3 * pedestal
+    assert fit.centre is not None
+    counts, faint = (fit.centre + pedestal).clamp_min(0), 1e-3 * pedestal
     x = previous = blur.adjoint(counts).maximum(faint)
-    ignored = o.damping**2 * variance
+    share = None if known is None else blur.adjoint(known.to(x.dtype)).clamp_min(0.02)
     for step in range(steps):
         trend = (x / previous).clamp(0.25, 4).log() * min(1.4 * step / (step + 3), 0.97)
-        ahead, previous = x * trend.exp(), x
-        expected = blur(ahead).maximum(faint + 1e-6 * counts)
-        residual = counts - expected
-        squares = residual * residual
-        ratio = residual / expected * (squares / (squares + ignored))
-        x = (ahead * (1 + blur.adjoint(ratio))).maximum(faint)
+        x, previous = x * trend.exp(), x
+        expected = blur(x).maximum(torch.add(faint, counts, alpha=1e-6))
+        ratio = counts - expected
+        ratio = ratio if fit.is_bound is None else torch.where(fit.is_bound, ratio.relu(), ratio)
+        ratio = ratio / expected * (1 - ignored / torch.addcmul(ignored, ratio, ratio))
+        change = blur.adjoint(ratio) if share is None else blur.adjoint(ratio * known) / share
+        x = torch.addcmul(x, x, change).maximum(faint)
     return x - pedestal
 
 

@@ -15,7 +15,7 @@ from ..operators.convolution import Convolution
 from ..operators.differences import Gradient
 from ..operators.grid import Grid
 from ..psf.intake import centred
-from .borders import grid_length
+from .borders import fast_length
 from .measurement import Measurement
 
 
@@ -43,7 +43,7 @@ class Light(NamedTuple):
         for axis, (n, extent, kind) in enumerate(zip(shape, extents, boundary, strict=True), 2):
             width = 1 if psf is None else psf.shape[axis]
             widths.append(width if kind == "periodic" else min(width, 2 * n - 1))
-            lengths.append(n if kind == "periodic" else grid_length(n, min(extent, 2 * n), kind))
+            lengths.append(n if kind == "periodic" else fast_length(n + min(extent, 2 * n) + 1, 2))
         filled = values if valid is None else _filled(values, valid)
         data = continued(noise.law.signal(filled), lengths)
         blur: Operator = Identity()

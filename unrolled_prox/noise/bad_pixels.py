@@ -29,10 +29,12 @@ class Sharpness(NamedTuple):
         limit: The most that the first step down from a peak can be, over the next two.
         is_smooth: Whether that holds on every side of a peak. If not, as for a disk or a streak,
             only a pixel that is too sharp on all sides is a defect.
+        step: The distance between the values that the data can have.
     """
 
     limit: float
     is_smooth: bool
+    step: float = 0.0
 
     @classmethod
     def of(cls, psf: np.ndarray | None) -> "Sharpness":
@@ -69,7 +71,7 @@ def outliers(
     lines = _lines(values if valid is None else xp.where(valid, values, np.nan), ndim, False)
     # A lone photon on a black ground is far above that ground's noise, but not above its own.
     brightest = functools.reduce(xp.fmax, [line[i] for line in lines for i in (2, 4)], values)
-    sigma: Array = variance(brightest) ** 0.5
+    sigma: Array = variance(brightest) ** 0.5 + sharpness.step / 4
     if not sharpness.is_smooth:
         lines = _lines(lines[0][_REACH], ndim, with_diagonals=True)
     peaks, pits = [], []

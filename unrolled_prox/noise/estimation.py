@@ -42,8 +42,8 @@ def estimate_noise(
     plane, valid = on_host(plane), None if valid is None else on_host(valid)
     values = sample_of(plane, valid)
     # A few bright stars must not raise the least noise of their sky.
-    low, high = np.percentile(values, [2, 98])
-    contrast = np.clip(high - low, values.std() / 20, values.std())
+    low, high = np.percentile(values, [10, 75])
+    contrast = np.clip(2 * (high - low), values.std() / 300, values.std())
     least = max(float(_LEAST_NOISE * contrast) ** 2, least_variance)
     least += float(8 * np.finfo(plane.dtype).eps) ** 2
     blocks = _measure(plane, valid)

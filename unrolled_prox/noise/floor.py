@@ -15,6 +15,8 @@ from .laws import Noise, Poisson
 _CELL, _REACH = 8, 4
 # In standard deviations: how far the least of so many noisy cells lies below their mean.
 _SCATTER = 0.4
+# A dip of this many of its own standard deviations is real, and may hide one this much deeper.
+_REAL_DIP, _HIDDEN = 6.0, 10.0
 
 
 def no_light(law: Noise, lowest: float, is_given: bool) -> float | None:
@@ -62,7 +64,8 @@ def ground(
     """Return the smooth lower envelope of the scene, a little below the sky or the offset.
 
     The envelope of the data is raised by the objects' haze. Blurring once more raises it by about
-    as much again, which tells how much to take off.
+    as much again, which tells how much to take off. Where the data dips below it after all, at a
+    dark feature or a vignetted corner, it makes way.
 
     Args:
         data: `(batch, 1, *spatial)`, continued past its borders. A stack has one ground for all
@@ -72,31 +75,52 @@ def ground(
         sigma: The noise of the ground, to broadcast against the data.
         window: Where the observed pixels are. The result is for these.
     """
-    once, twice = (_envelope(y[:, :, *window], valid) for y in (data, blur(data)))
+    seen, ndim = data[:, :, *window], data.ndim - 2
+    means = _cell_means(seen, valid)
+    once, twice = _envelope(means), _envelope(_cell_means(blur(data)[:, :, *window], valid))
     cells = once - (twice - once - _SCATTER * sigma).clamp_min(0)
+    for axis in range(-ndim, 0):
+        before, here, after = shifts(seen, axis, 1)
+        seen = (before + here + after) / 3
+    lowest = _by_cell(seen, torch.amin)
+    lowest = lowest.amin(2, keepdim=True) if ndim == 3 else lowest
+    dip = _HIDDEN * (cells - lowest - _REAL_DIP / 3 ** (ndim / 2) * sigma).clamp_min(0)
+    dip = dip + 2 * (cells - means - _SCATTER * sigma).clamp_min(0)
+    for axis in range(-min(ndim, 2), 0):
+        dip = torch.stack(shifts(dip, axis, 1)).amax(0)
+    cells = cells - dip
     shape = data[:, :, *window].shape[2:]
     size = (*[1] * (len(shape) - 2), *shape[-2:])
     return functional.interpolate(cells, size, mode=["", "bi", "tri"][len(shape) - 1] + "linear")
 
 
-def _envelope(data: Tensor, valid: Tensor | None) -> Tensor:
-    """Average over cells, take the least within reach, and smooth that as far."""
-    ndim = data.ndim - 2
-    sides = [*[1] * (ndim - 2), *(min(_CELL, n) for n in data.shape[2:][-2:])]
+def _by_cell(array: Tensor, reduce: Callable[..., Tensor]) -> Tensor:
+    """Reduce each cell. The last along an axis ends at the border, and may overlap the others."""
+    for axis in range(max(2, array.ndim - 2), array.ndim):
+        length = array.shape[axis]
+        side = min(_CELL, length)
+        parts = [reduce(array.unfold(axis, side, side), -1)]
+        if length % side:
+            parts.append(reduce(array.narrow(axis, length - side, side), axis, keepdim=True))
+        array = torch.cat(parts, axis)
+    return array
 
-    def mean(array: Tensor) -> Tensor:
-        for axis, side in enumerate(sides, 2):
-            array = array.unfold(axis, side, side).mean(-1) if side > 1 else array
-        return array
 
+def _cell_means(data: Tensor, valid: Tensor | None) -> Tensor:
+    """Return the mean of each cell, or ∞ if it has none; of a stack, the least over its planes."""
     if valid is None:
-        cells = mean(data)
+        cells = _by_cell(data, torch.mean)
     else:  # A cell with few valid pixels is noisy, and would be the least by chance.
-        share = mean(valid.to(data.dtype))
+        share = _by_cell(valid.to(data.dtype), torch.mean)
         is_full = share > share.amax(tuple(range(2, data.ndim)), keepdim=True) / 2
-        cells = torch.where(is_full, mean(data * valid) / share.clamp_min(1e-3), torch.inf)
-    cells = cells.amin(2, keepdim=True) if ndim == 3 else cells
-    axes = tuple(range(-min(ndim, 2), 0))
+        means = _by_cell(data * valid, torch.mean) / share.clamp_min(1e-3)
+        cells = torch.where(is_full, means, torch.inf)
+    return cells.amin(2, keepdim=True) if data.ndim == 5 else cells
+
+
+def _envelope(cells: Tensor) -> Tensor:
+    """Take the least cell within reach, and smooth that as far."""
+    axes = tuple(range(-min(cells.ndim - 2, 2), 0))
     for axis in axes:
         cells = torch.stack(shifts(cells, axis, _REACH)).amin(0)
     lowest = cells.amin(axes, keepdim=True).nan_to_num(posinf=0)

@@ -26,9 +26,12 @@ _QUIET_SHARE, _LEAST_QUIET, _PLENTY_OF_BLOCKS, _MOST_BLOCKS = 0.1, 12, 500, 4000
 _BEYOND_SCENE = 2.0
 # Or its power drops from the middle ring to the finest by more than a sharp scene's does...
 _DROP = 12.0
-# ...and it is a small share of the variance, or else more uniform than any texture.
-_MOST_SHARE, _UNIFORM = 0.3, 1.25
-# In either case the quietest quarter of the blocks, or the quietest half, agree this well.
+# In either case it is a small share of the variance, or else lies under bright objects and is more
+# uniform than any texture.
+_MOST_SHARE, _BRIGHT_SKEW, _UNIFORM = 0.3, 0.5, 1.25
+# It has power in every direction, unlike a pattern or a streaked scene.
+_LEAST_ISOTROPY = 0.35
+# And the quietest quarter of the blocks, or the quietest half, agree this well.
 _EVEN_QUARTER, _EVEN_HALF = 2.2, 3.0
 # Noise grows with brightness, so a typical block may have this many times a quiet one's power.
 _MOST_SPREAD = 2.0
@@ -39,6 +42,7 @@ class _Rings(NamedTuple):
     spread: np.ndarray  # that of the median block over it
     error: np.ndarray  # the relative standard error of `quiet`
     unevenness: float  # the power of a middle ring at the 25th percentile over that at the 5th
+    isotropy: float  # the lower quartile of a middle ring's coefficients over their mean
 
 
 def ring_powers(
@@ -63,7 +67,7 @@ def ring_powers(
     powers, spread = rings.quiet.copy(), np.clip(rings.spread[4], 1, _MOST_SPREAD)
     if most is not None:
         return np.minimum(powers * spread, most)
-    if not _is_correlated(rings, _passed(psf), float(sample_of(plane, valid).var())):
+    if not _is_correlated(rings, _passed(psf), sample_of(plane, valid).astype(float)):
         return None
     # The scene is everywhere in the lowest rings, so there the noise is continued as a bell.
     for ring, slack in ((2, 2), (1, 1), (0, 1)):
@@ -94,7 +98,8 @@ def power_on(grid: Grid, powers: Tensor) -> Tensor:
     return total.exp()
 
 
-def _is_correlated(rings: _Rings, passed: np.ndarray, variance: float) -> bool:
+def _is_correlated(rings: _Rings, passed: np.ndarray, values: np.ndarray) -> bool:
+    centred, variance = values - values.mean(), values.var()
     white = rings.quiet[-2:].min()
     excess, falling = rings.quiet - white, (RINGS[1] / np.array(RINGS)) ** 2
     is_real = excess > (0.25 + 4 * rings.error) * white
@@ -102,9 +107,13 @@ def _is_correlated(rings: _Rings, passed: np.ndarray, variance: float) -> bool:
     scene = max(excess[1], 0) * falling * np.maximum(passed / passed[1], falling / 2)
     is_beyond = excess > scene * np.maximum(_BEYOND_SCENE, rings.spread**2)
     drops = rings.quiet[2] / passed[2] > _DROP * white / passed[-1] and excess[2] > scene[2] / 2
-    is_ground = rings.quiet[2] < _MOST_SHARE * variance or rings.spread[1:3].max() < _UNIFORM
+    is_uniform = (
+        rings.spread[1:3].max() < _UNIFORM and (centred**3).mean() > _BRIGHT_SKEW * variance**1.5
+    )
+    is_ground = rings.quiet[2] < _MOST_SHARE * variance or is_uniform
     is_even = rings.unevenness < _EVEN_QUARTER or rings.spread[3] < _EVEN_HALF
-    return bool(is_even and ((is_real & is_beyond)[2:5].any() or (drops and is_ground)))
+    is_like_noise = is_ground and is_even and rings.isotropy > _LEAST_ISOTROPY
+    return bool(is_like_noise and (drops or (is_real & is_beyond)[2:5].any()))
 
 
 def _measure(plane: np.ndarray, valid: np.ndarray | None) -> _Rings | None:
@@ -120,7 +129,9 @@ def _measure(plane: np.ndarray, valid: np.ndarray | None) -> _Rings | None:
         return None
     cosines, rings, is_even = _tables()
     blocks = (rows - rows[:, :1]).reshape(-1, _SIDE, _SIDE)
-    cosines = cosines.astype(plane.dtype)
+    cosines, ramp = cosines.astype(plane.dtype), np.linspace(-1, 1, _SIDE, dtype=plane.dtype)
+    for slope in (ramp, ramp[:, None]):  # A sloping sky would leak into every ring.
+        blocks = blocks - slope * (blocks * slope).mean((1, 2), keepdims=True) / (ramp**2).mean()
     squares = (cosines @ blocks @ cosines.T).reshape(len(rows), -1).astype(float) ** 2
     halves = [squares[:, half] @ rings[half] for half in (is_even, ~is_even)]
     count, sizes = max(int(_QUIET_SHARE * len(rows)), _LEAST_QUIET), rings.sum(0)
@@ -134,7 +145,10 @@ def _measure(plane: np.ndarray, valid: np.ndarray | None) -> _Rings | None:
     each = (halves[0] + halves[1]) / sizes
     low, high = np.percentile(each[:, 3], [5, 25])
     error = np.sqrt((4 if overlap else 2) / (count * sizes))
-    return _Rings(powers, np.median(each, 0) / powers, error, high / (low + 1e-30))
+    calm = np.argsort(each[:, 2:4].sum(1))[:count]
+    middle = squares[calm].mean(0)[rings[:, 2] > 0]
+    isotropy = float(np.percentile(middle, 25) / (middle.mean() + 1e-30))
+    return _Rings(powers, np.median(each, 0) / powers, error, high / (low + 1e-30), isotropy)
 
 
 def _passed(psf: np.ndarray | None) -> np.ndarray:

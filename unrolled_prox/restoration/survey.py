@@ -71,7 +71,7 @@ def survey(request: Request, index: int, block: Block, *, is_example: bool = Fal
 
     if item.is_colour and colour.can_join(channels, item.noises):
         bright, *differences = colour.to_opponent(channels)
-        scale = _scale(bright.values, item.noises[0])
+        scale = _scale(bright, item.noises[0])
         laws: list[Noise | str] = [item.noises[0], "gaussian", "gaussian"]
         if not isinstance(item.noises[0], str):
             law = _given(item.noises[0], channels[1], scale, options.encoding)
@@ -84,7 +84,7 @@ def survey(request: Request, index: int, block: Block, *, is_example: bool = Fal
             return planned([first, *rest], True)
     plans = []
     for channel, (pixels, noise) in enumerate(zip(channels, item.noises, strict=True)):
-        scale = _scale(pixels.values, noise)
+        scale = _scale(pixels, noise)
         noise = noise if isinstance(noise, str) else _given(noise, pixels, scale, options.encoding)
         plane = _Plane(request, index, channel, scale, margins[channel], is_wary, is_colour=False)
         plans.append(plane.plan(pixels, noise))
@@ -117,7 +117,10 @@ class _Plane:
         # Laplace noise has outliers by nature, and a spike in a signal may be its whole point.
         can_tell = not isinstance(described.law, Laplace) and (psf is not None or values.ndim > 1)
         if options.bad_pixels and can_tell:
-            sharpness = Sharpness.of(psf)
+            levels = np.unique(sample_of(values, valid)[::8])
+            sharpness = Sharpness.of(psf)._replace(
+                step=float(np.diff(levels).min(initial=np.ptp(levels)))
+            )
             each = replace(described, measured=measured).variance
             bad = outliers(values, valid, each, sharpness, values.ndim)
             if bad.mean() <= _MOST_OUTLIERS and (self.is_wary or bad.any()):
@@ -227,9 +230,12 @@ def _readings(
     return tuple(readings)
 
 
-def _scale(values: np.ndarray, noise: Noise | str) -> float:
+def _scale(pixels: Pixels, noise: Noise | str) -> float:
     """Return a power of two, by which division is exact, near the largest value."""
+    values = pixels.values
     largest = max(-float(values.min()), float(values.max()))
+    if largest == 0 and pixels.variance is not None:
+        largest = math.sqrt(pixels.variance.max())
     if largest == 0 and not isinstance(noise, str):
         largest = math.sqrt(variance_at(noise, 0))
     # An image of zeros takes the least scale, so that its result is zero to any precision.
