@@ -1,6 +1,9 @@
 """The blur of a photograph, found from the photograph alone, coarse to fine."""
 
+import functools
 import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,31 +13,46 @@ from torch import Tensor
 from .blind_fit import Fit, Schedule, fit_kernel
 from .blind_views import Photograph, View
 
-# From the picture's own scale to the coarse ones, which all take the last.
-_SCHEDULES = (
-    Schedule(rounds=14, tolerances=(0.6, 0.3), cut=0.03),
-    Schedule(rounds=14, tolerances=(0.6, 0.3), cut=0.04, pooling=0.15),
-    Schedule(rounds=20, tolerances=(0.9, 0.3), cut=0.08, pooling=0.15),
-)
+
+class _Start(NamedTuple):
+    """A Gaussian first guess, and how it is fitted in the coarsest views.
+
+    Attributes:
+        side: About how many pixels a side the picture has in the first view.
+        width: The guess's standard deviation there, in pixels.
+        handicap: Added to its energy. A start that cannot reach a wide blur must win clearly.
+    """
+
+    side: float
+    width: float
+    schedule: Schedule
+    handicap: float = 0.0
+
+
+_COARSE = Schedule(rounds=20, tolerances=(0.9, 0.3), cut=0.07, pooling=0.15, doubt=0.55)
+_MEDIUM = Schedule(rounds=16, tolerances=(0.6, 0.3), cut=0.035, pooling=0.15)
+_FINE = Schedule(rounds=18, tolerances=(0.6, 0.3), cut=0.025)
 # Once the shape is known, weak edges and faint parts of the kernel are let in.
 _POLISH = Schedule(
-    rounds=24, tolerances=(0.1, 0.07), cut=0, evening=0, doubt=0.5, penalty=0.6, momentum=0.85
+    rounds=24, tolerances=(0.1, 0.07), cut=0.004, evening=0, doubt=0.5, penalty=0.6, momentum=0.85
 )
 _CORE = _POLISH._replace(rounds=12, cut=0.025)
-# In coarse views a repeating pattern can pass for blur. So the fit also starts afresh this many
-# steps from the end, and that one is taken if its energy is lower by this much.
-_RESTART, _CLEARLY = 2, 0.3
-_STEP = math.sqrt(2)
-# The coarsest view has about this many pixels a side, unless that needs more steps than these.
-_COARSEST_SIDE, _MOST_STEPS = 45, 8
-# In pixels of a view: the first guess's standard deviation, its reach, and the room to grow.
-_FIRST_WIDTH, _FIRST_SIDE, _MARGIN = 1.5, 9, 3
-# The kernel's side is at most this share of the view's.
-_MOST_SHARE = 0.2
-# A view is this many kernels wide, within these bounds in pixels.
-_KERNELS_A_VIEW, _VIEW_SIDES = 8, (384, 640)
+# The likelihood has many local maxima, and these starts fail on different pictures. The last skips
+# the coarse views, where a repeating pattern can pass for blur.
+_STARTS = (
+    _Start(45, 2.0, _COARSE._replace(rounds=26)),
+    _Start(32, 2.0, _COARSE._replace(cut=0.045, doubt=0.45)),
+    _Start(45, 1.5, _COARSE._replace(cut=0.1, doubt=0.45, evening=0.3, pooling=0.1)),
+    _Start(math.inf, 0.7, _COARSE, handicap=0.15),
+)
+# A view at step n is reduced by _STEP to the power n.
+_STEP, _MOST_STEPS = math.sqrt(2), 8
+# The most pixels a side in a view at steps 0, 1, and 2 or more; and the kernel's share of that.
+_VIEW_SIDES, _MOST_SHARE = (512, 384, 272), 0.2
+# In pixels of a view: the first guess's side, and the room that a kernel has to grow in one fit.
+_FIRST_SIDE, _MARGIN = 9, 5
 # A part of the kernel counts if it rises over this share of the peak, and holds this of the light.
-_FAINT, _SLIGHT = 0.05, 0.03
+_FAINT, _SLIGHT = 0.03, 0.015
 # The edges of a sharp photograph are up to this wide, as a standard deviation in pixels, and
 # seem wider by up to the second number in noise.
 _SHARP, _NOISY_SHARP = 0.95, 0.5
@@ -52,24 +70,29 @@ def estimate_blur(image: Tensor, valid: Tensor | None = None) -> Tensor:
         A centred kernel with odd sides and unit sum, oriented for convolution.
     """
     photograph = Photograph(image, valid)
+    view_at = functools.cache(
+        lambda step: photograph.view(_STEP**step, _VIEW_SIDES[min(step, len(_VIEW_SIDES) - 1)])
+    )
     side = math.sqrt(photograph.plane.numel())
-    steps = min(max(round(math.log(side / _COARSEST_SIDE, _STEP)), 0), _MOST_STEPS)
-    profile = torch.exp(-((_offsets(_FIRST_SIDE, photograph.plane) / _FIRST_WIDTH) ** 2) / 2)
-    guess = profile.outer(profile)
-
-    kernel, zoom = guess, 1.0
-    for step in range(steps, -1, -1):
-        wanted = round(_KERNELS_A_VIEW * zoom * max(kernel.shape))
-        view = photograph.view(_STEP**step, min(max(wanted, _VIEW_SIDES[0]), _VIEW_SIDES[1]))
-        schedule = _SCHEDULES[min(step, len(_SCHEDULES) - 1)]
-        fit = _improved(view, kernel, zoom, schedule)
-        if step == _RESTART < steps:
-            fresh = _improved(view, guess, 1, schedule)
-            fit = fresh if fresh.energy < fit.energy - _CLEARLY else fit
-        kernel, zoom = fit.kernel, _STEP
+    fits = [_descend(view_at, side, start) for start in _STARTS]
+    best = min(fits, key=lambda fit: float(fit.energy))
+    view = view_at(0)
+    kernel = _improved(view, best.kernel, _STEP, _FINE).kernel
     if _is_sharp(view, kernel):
         return image.new_ones(1, 1)
     return _improved(view, kernel, 1, _POLISH).kernel.to(image.dtype)
+
+
+def _descend(view_at: Callable[[int], View], side: float, start: _Start) -> Fit:
+    """Fit down to step 1. The last two fits are alike for all starts, so their energies compare."""
+    first = min(round(math.log(max(side / start.side, _STEP), _STEP)), _MOST_STEPS)
+    profile = torch.exp(-((_offsets(_FIRST_SIDE, view_at(first).plane) / start.width) ** 2) / 2)
+    kernel, zoom = profile.outer(profile), 1.0
+    for step in range(first, 1, -1):
+        schedule = start.schedule if step > 2 else _COARSE
+        kernel, zoom = _improved(view_at(step), kernel, zoom, schedule).kernel, _STEP
+    kernel, energy = _improved(view_at(1), kernel, zoom, _MEDIUM)
+    return Fit(kernel, energy + start.handicap)
 
 
 def _is_sharp(view: View, kernel: Tensor) -> bool:
