@@ -22,7 +22,7 @@ FEATURES = ("noise", "psf_energy", "low_band", "information", "poisson", "laplac
 # A typical scene of unit variance has about the power spectrum SLOPE / (|∇|² + FLOOR).
 _SPECTRUM_SLOPE = 0.15
 _SPECTRUM_FLOOR = 0.002
-_COMPLETION_STEPS = 16
+_COMPLETION_STEPS, _ROUGH_STEPS = 16, 2
 # A scene is taken to have at least this fraction of the noise's standard deviation.
 LEAST_CONTRAST = 0.2
 
@@ -106,6 +106,7 @@ def observe(
     statistics: Statistics | None = None,
     extents: Sequence[int] | None = None,
     spacing: Sequence[float] | None = None,
+    is_rough: bool = False,
 ) -> Observation:
     """Prepare data for the default rule or a model. Everything here is differentiable.
 
@@ -118,6 +119,7 @@ def observe(
         statistics: Those of the whole image, if this is a part of it.
         extents: The width of the PSF that the borders allow for; its whole size by default.
         spacing: The distance between samples along each axis, the least of them 1.
+        is_rough: Whether to fill the borders only roughly, as little near them will be kept.
     """
     axes = Grid.of(observed).axes
     statistics = statistics or Statistics.of(observed, noise, mask)
@@ -134,7 +136,8 @@ def observe(
     covariance = scene + per_item(sigma**2, data)
     signal = noise.signal(data)
     features = _features(sigma, power, roughness, scene / covariance, noise, grid)
-    completed = signal if mask is None else _complete(signal, mask, covariance)
+    steps = _ROUGH_STEPS if is_rough else _COMPLETION_STEPS
+    completed = signal if mask is None else _complete(signal, mask, covariance, steps)
     return Observation(
         noise.fidelity(data, mask),
         noise,
@@ -171,7 +174,7 @@ def _features(
     return torch.stack(columns, 1).to(sigma)
 
 
-def _complete(data: Tensor, mask: Tensor, covariance: Tensor) -> Tensor:
+def _complete(data: Tensor, mask: Tensor, covariance: Tensor, steps: int) -> Tensor:
     """Fill the unobserved pixels with their mean under a Gaussian model, given the others.
 
     They minimise yᵀC⁻¹y for the circulant covariance C, so they agree with the blur, and a Wiener
@@ -194,7 +197,7 @@ def _complete(data: Tensor, mask: Tensor, covariance: Tensor) -> Tensor:
         lambda y: filtered(y, precision) * hidden,
         -filtered(known, precision) * hidden,
         guess * hidden,
-        _COMPLETION_STEPS,
+        steps,
         lambda y: filtered(y, preconditioner) * hidden,
     )
     return known + fill + mean

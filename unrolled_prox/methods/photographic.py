@@ -40,6 +40,7 @@ def restore_photographic(
     method: Model | Unrolled | Solver | None,
     *,
     statistics: Statistics | None = None,
+    is_rough: bool = False,
     strength: float = 1.0,
     iterations: int | None = None,
     tol: float | None = None,
@@ -52,12 +53,13 @@ def restore_photographic(
         rule: States the problem, unless the method is a `Model`, which has its own.
         method: What solves it; PPXA+ by default.
         statistics: Those of the whole image, if the measurement is a part of it.
+        is_rough: As in `observe`.
         strength: Multiplies the penalties.
         iterations: A solver's count; with `tol`, the most.
         tol: The relative change at which a solver stops.
         callback: Called with the iteration or layer, and the estimate.
     """
-    observation = _observe(measurement, statistics, needs_squares(method))
+    observation = _observe(measurement, statistics, is_rough, needs_squares(method))
     report = callback and (lambda count, x: callback(count, observation.in_data_units(x)))
     if isinstance(method, Model):
         with _reporting(method.network, report):
@@ -72,7 +74,7 @@ def restore_photographic(
 
 
 def _observe(
-    measurement: Measurement, statistics: Statistics | None, is_plain: bool
+    measurement: Measurement, statistics: Statistics | None, is_rough: bool, is_plain: bool
 ) -> Observation:
     """Give the noise as the white noise that does as much harm."""
     values, valid, clipped, psf, noise, extents, boundary, spacing, _ = measurement
@@ -90,6 +92,7 @@ def _observe(
         statistics=Statistics(contrast, (sigma**2 * noise.harm + noise.error).sqrt()),
         extents=extents,
         spacing=spacing,
+        is_rough=is_rough,
     )
     fidelity = observation.fidelity
     if isinstance(law, Speckle):

@@ -18,7 +18,7 @@ _DROP, _SLACK = 8.0, 3.0
 _REACH = 3
 # The sharpness of a star about 1.1 pixels wide at half height, which is assumed without a PSF.
 _UNKNOWN_SHARPNESS = 12.0
-# The share of the border that a blank margin covers at least.
+# A margin that is neither zero nor the least value covers at least this share of the border.
 _LEAST_BORDER = 0.04
 
 
@@ -87,37 +87,47 @@ def outliers(
 
 
 def blank_pixels(planes: Sequence[Array], blank: Sequence[float], ndim: int) -> Array:
-    """Return the areas in which each of the `(..., *spatial)` planes has its blank value."""
-    equal = (plane == value for plane, value in zip(planes, blank, strict=True))
-    return dilated(~dilated(~functools.reduce(operator.and_, equal), ndim), ndim)
+    """Return the runs in which each of the `(..., *spatial)` planes has its blank value."""
+    equal = functools.reduce(
+        operator.and_, [p == value for p, value in zip(planes, blank, strict=True)]
+    )
+    runs = []
+    for axis in range(-min(ndim, 2), 0):
+        middles = functools.reduce(operator.and_, shifts(equal, axis, _REACH))
+        runs.append(functools.reduce(operator.or_, shifts(middles, axis, _REACH)))
+    return functools.reduce(operator.or_, runs)
 
 
 def find_blank(planes: np.ndarray) -> tuple[float, ...] | None:
-    """Return the values of a blank margin of `(channel, *spatial)` data, if it has one.
+    """Return the values of the blank margins, gaps or lines of `(channel, *spatial)` data.
 
-    A margin is constant, touches the border, and ends abruptly. A black sky or a clipped highlight
-    is constant too, but the scene rises from it gradually.
+    A blank area is constant and ends abruptly. A black sky or a clipped highlight is constant too,
+    but the scene rises from it gradually.
     """
-    ndim = planes.ndim - 1
-    rim = np.concatenate(
-        [planes.take([0, -1], axis).reshape(len(planes), -1) for axis in range(-min(ndim, 2), 0)], 1
-    )
-    values, first, counts = np.unique(rim[0], return_index=True, return_counts=True)
-    if counts.max() < max(_LEAST_BORDER * rim.shape[1], 8) or np.isnan(values[counts.argmax()]):
-        return None
-    blank = tuple(rim[:, first[counts.argmax()]].tolist())
-    grown = [blank_pixels(list(planes), blank, ndim)]
-    edges = [grown[0].take([0, -1], axis) for axis in range(-min(ndim, 2), 0)]
-    if sum(edge.sum() for edge in edges) < _LEAST_BORDER * rim.shape[1]:
-        return None
-    for _ in range(4):
-        grown.append(dilated(grown[-1], ndim))
-    near, far = (
-        np.nan_to_num(abs(planes[:, outer & ~inner].T.astype(float) - blank).max(1), posinf=0)
-        for outer, inner in ((grown[1], grown[0]), (grown[4], grown[2]))
-    )
-    is_abrupt = far.size > 0 and (far > 0).mean() > 0.75 and near.mean() > 0.75 * far.mean()
-    return blank if is_abrupt else None
+    ndim, flat = planes.ndim - 1, planes.reshape(len(planes), -1)
+    sides = [
+        planes.take([0, -1], axis).reshape(len(planes), -1) for axis in range(-min(ndim, 2), 0)
+    ]
+    rim = np.concatenate(sides, 1)
+    _, first, counts = np.unique(rim[0], return_index=True, return_counts=True)
+    candidates = [np.zeros(len(planes)), flat[:, np.nan_to_num(flat[0]).argmin()]]
+    if counts.max() >= _LEAST_BORDER * rim.shape[1]:
+        candidates.insert(0, rim[:, first[counts.argmax()]])
+    for blank in dict.fromkeys(tuple(candidate.tolist()) for candidate in candidates):
+        if np.count_nonzero(flat[0] == blank[0]) <= 2 * _REACH or not np.isfinite(blank).all():
+            continue
+        grown = [blank_pixels(list(planes), blank, ndim)]
+        if grown[0].sum() <= 2 * _REACH:
+            continue
+        for _ in range(4):
+            grown.append(dilated(grown[-1], ndim))
+        near, far = (
+            np.nan_to_num(abs(planes[:, outer & ~inner].T.astype(float) - blank).max(1), posinf=0)
+            for outer, inner in ((grown[1], grown[0]), (grown[4], grown[2]))
+        )
+        if far.size > 0 and (far > 0).mean() > 0.85 and near.mean() > 0.75 * far.mean():
+            return blank
+    return None
 
 
 def find_clipping(values: np.ndarray) -> float | None:
@@ -127,7 +137,7 @@ def find_clipping(values: np.ndarray) -> float | None:
     if not 4 <= count < values.size / 2:
         return None
     next_highest = np.sort(values, None)[: values.size - count][-3 * count - 16 :]
-    return float(top) if count > 3 * np.unique(next_highest, return_counts=True)[1].max() else None
+    return float(top) if count > 3 * np.unique(next_highest, return_counts=True)[1][-3:].max() else None
 
 
 def dilated(mask: Array, ndim: int) -> Array:

@@ -41,9 +41,10 @@ def estimate_noise(
     """Return the law of a `(*spatial)` image with values of order 1, by one of the `NAMES`."""
     plane, valid = on_host(plane), None if valid is None else on_host(valid)
     values = sample_of(plane, valid)
-    # A few bright stars must not raise the least noise of their sky.
-    low, high = np.percentile(values, [10, 75])
-    contrast = np.clip(2 * (high - low), values.std() / 300, values.std())
+    # A few bright stars or bad pixels must not raise the least noise of their sky.
+    lowest, low, high, highest = np.percentile(values, [0.1, 10, 75, 99.9])
+    spread = values.clip(lowest, highest).std()
+    contrast = np.clip(2 * (high - low), spread / 300, spread)
     least = max(float(_LEAST_NOISE * contrast) ** 2, least_variance)
     least += float(8 * np.finfo(plane.dtype).eps) ** 2
     blocks = _measure(plane, valid)

@@ -15,12 +15,13 @@ from .._tensors import as_real, as_tensor
 from ..methods import photographic
 from ..methods.borders import Boundary
 from ..methods.calibrated import restore_calibrated
+from ..methods.coarse import doubled, halved
 from ..methods.measurement import Callback, Measurement
 from ..methods.model import SHIPPED, Model
 from ..methods.observation import Statistics
 from ..methods.richardson_lucy import restore_by_richardson_lucy
 from ..methods.rule import Rule
-from ..noise.bad_pixels import outliers
+from ..noise.bad_pixels import dilated, outliers
 from ..noise.description import Description
 from ..noise.laws import Noise, levels_of, with_levels
 from ..operators.bands import per_item
@@ -38,6 +39,8 @@ from .upscaling import on_fine_grid
 _UPSCALING_ITERATIONS = 20
 # A solver that the user names is run until further iterations would hardly show.
 _TOLERANCE, _MOST_ITERATIONS = 1e-3, 500
+# With more noise than this share of the contrast, a border's ringing dies within a tile's margin.
+_DAMPING_NOISE = 0.04
 
 
 class Tools(NamedTuple):
@@ -105,6 +108,10 @@ def restore_tile(
     """
     options, ndim = request.options, len(spans)
     boundary: list[Boundary] = ["open" if m else options.boundary for m in request.tiling.margins]
+    is_inner = options.boundary == "periodic" or all(
+        span.core.start > 0 and span.core.stop < n
+        for span, n in zip(spans, request.tiling.shape, strict=True)
+    )
     with unchecked():
         planes, blanks = read_planes(request, tools, plans, block)
         families: dict[Any, list[int]] = {}
@@ -114,7 +121,9 @@ def restore_tile(
         for family in families.values():
             for first in range(0, len(family), request.batch):
                 members = family[first : first + request.batch]
-                x = _restore(request, tools, [planes[i] for i in members], boundary, callback)
+                x = _restore(
+                    request, tools, [planes[i] for i in members], boundary, is_inner, callback
+                )
                 for position, index in enumerate(members):
                     results[index] = x[:, position]
     count, channels = len(plans[0].planes), []
@@ -130,7 +139,8 @@ def restore_tile(
                 )
             x = at_resolution(x, options.resolution or [0] * ndim, boundary)
             x = x if options.encoding is None else options.encoding.encode(x)
-            if (blank := blanks[index]) is not None:
+            if (blank := blanks[index]) is not None:  # Areas stay blank, and lines are filled in.
+                blank = dilated(~dilated(~blank, ndim), ndim)
                 for axis, factor in enumerate(options.upscale, 1):
                     blank = blank.repeat_interleave(factor, axis)
                 x = x.masked_fill(blank, plan.readings[channel].blank or 0)
@@ -145,11 +155,11 @@ def read_planes(
     """Return every item's planes, and where each of its channels is blank."""
     ndim, planes, all_blanks = len(request.layout.spatial), [], []
     for item, plan in enumerate(plans):
-        values = list(block.data[:, item].unbind(1))
-        blanks, channels = blank_margins(values, plan.readings, plan.is_colour, ndim), []
+        data = list(block.data[:, item].unbind(1))
+        blanks, channels = blank_margins(data, plan.readings, plan.is_colour, ndim), []
         for channel, reading in enumerate(plan.readings):
             mask, variance = (a if a is None else a[:, item, channel] for a in block[1:])
-            arguments = values[channel], mask, variance, blanks[channel], reading
+            arguments = data[channel], mask, variance, blanks[channel], reading
             channels.append(read_channel(*arguments, request.options.encoding))
         all_blanks += blanks
         for channel, pixels in enumerate(
@@ -160,7 +170,8 @@ def read_planes(
             if own.screen is not None:
                 noise = Description(own.noise.law, measured=pixels.variance)
                 bad = outliers(pixels.values, pixels.valid, noise.variance, own.screen, ndim)
-                pixels = pixels._replace(valid=both(pixels.valid, ~bad))
+                values = pixels.values.masked_fill(bad, 0)
+                pixels = pixels._replace(values=values, valid=both(pixels.valid, ~bad))
             rows, columns = (1, 1) if tools.psfs is None else tools.psfs.shape[:2]
             law = _law(request, tools, plan, channel, pixels.values)
             planes.append(Plane(pixels, own, law, (plan.item % rows, channel % columns)))
@@ -225,15 +236,20 @@ def _restore(
     tools: Tools,
     planes: Sequence[Plane],
     boundary: Sequence[Boundary],
+    is_inner: bool,
     callback: Callback | None,
 ) -> Tensor:
-    """Return `(batch, plane, *spatial)` light in the data's units."""
+    """Return `(batch, plane, *spatial)` light in the data's units.
+
+    A tile `is_inner` if all of its open borders are thrown away.
+    """
     options, like, plans = request.options, planes[0].pixels.values, [p.plan for p in planes]
     measurement = measure(options, tools, planes, boundary)
     scale = per_item(_shared([plan.scale for plan in plans], like), measurement.values)
     is_tiled = any(request.tiling.margins)
 
     def in_data_units(x: Tensor) -> Tensor:
+        x = doubled(x, measurement.values.shape) if plans[0].is_coarse else x
         if measurement.valid is not None:  # A tile with no valid pixel gets the whole image's mean.
             is_seen = per_item(measurement.valid.flatten(1).any(1), x)
             x = torch.where(is_seen, x, per_item(_each([plan.mean for plan in plans], like), x))
@@ -266,15 +282,21 @@ def _restore(
             factor = max(options.upscale)
             count = photographic.ITERATIONS if factor == 1 else _UPSCALING_ITERATIONS * factor
             settings["iterations"] = count
-        statistics = None
+        statistics, is_rough = None, False
         if is_tiled:
-            contrast, sigma = [p.contrast for p in plans], [p.sigma for p in plans]
+            contrast, sigma = (
+                [p.contrast for p in plans],
+                [p.sigma / (1 + p.is_coarse) for p in plans],
+            )
             statistics = Statistics(_each(contrast, like), _each(sigma, like))
+            is_damped = is_inner and all(p.sigma > _DAMPING_NOISE * p.contrast for p in plans)
+            is_rough = (is_damped or tools.psfs is None) and not any(p.has_holes for p in plans)
         x = photographic.restore_photographic(
-            measurement,
+            halved(measurement) if plans[0].is_coarse else measurement,
             tools.rule,
             tools.shipped if kind == "learned" else given,
             statistics=statistics,
+            is_rough=is_rough,
             strength=options.strength,
             **settings,
         )
@@ -286,7 +308,16 @@ def _kinship(plane: Plane) -> tuple[Any, ...]:
     plan = plane.plan
     absent = [part is None for part in (*plane.pixels, plan.noise.spectrum, plan.least)]
     zeros = [level == 0 for level in (*levels_of(plan.noise.law).values(), plan.noise.error)]
-    return plan.method, type(plane.law), plan.has_ground, plan.steps, plan.extents, *absent, *zeros
+    return (
+        plan.method,
+        type(plane.law),
+        plan.is_coarse,
+        plan.has_ground,
+        plan.steps,
+        plan.extents,
+        *absent,
+        *zeros,
+    )
 
 
 def _law(request: Request, tools: Tools, plan: Plan, channel: int, like: Tensor) -> Noise:

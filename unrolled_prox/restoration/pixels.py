@@ -6,6 +6,9 @@ from .._arrays import Array, both, library
 from ..noise.bad_pixels import blank_pixels
 from .encoding import Encoding
 
+# Only a bad pixel is this many times the scale. Held to it, its square cannot overflow.
+_ABSURD = 1e8
+
 
 class Pixels(NamedTuple):
     """One channel, as NumPy arrays or as tensors of one shape.
@@ -25,7 +28,8 @@ class Pixels(NamedTuple):
     def scaled(self, scale: float) -> "Pixels":
         """Return the pixels in units of `scale`."""
         variance = None if self.variance is None else self.variance / scale / scale
-        return Pixels(self.values / scale, self.valid, self.clipped, variance)
+        values = (self.values / scale).clip(-_ABSURD, _ABSURD)
+        return Pixels(values, self.valid, self.clipped, variance)
 
 
 class Reading(NamedTuple):
@@ -35,11 +39,13 @@ class Reading(NamedTuple):
         has_holes: Whether to look for values that are not finite.
         saturation: The value from which pixels are clipped.
         blank: The value of a blank margin.
+        most_variance: A given variance from which a pixel tells nothing.
     """
 
     has_holes: bool
     saturation: float | None
     blank: float | None
+    most_variance: float
 
 
 def read_channel(
@@ -56,7 +62,7 @@ def read_channel(
     valid = both(valid, xp.isfinite(values) if reading.has_holes else None)
     valid = both(valid, None if blank is None else ~blank)
     if variance is not None:
-        valid = both(valid, xp.isfinite(variance) & (variance > 0))
+        valid = both(valid, (variance > 0) & (variance < reading.most_variance))
     if valid is not None:
         values = xp.where(valid, values, 0)
     clipped = None if reading.saturation is None else values >= reading.saturation

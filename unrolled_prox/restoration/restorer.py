@@ -28,6 +28,9 @@ class Restorer(nn.Module):
     `torch.compile(fullgraph=True)` and `torch.export`. A PSF or a noise level that is an
     `nn.Parameter`, and a network given as `method`, are its parameters.
 
+    The noise, the method, the level of no light and the values of blank or clipped pixels are the
+    example's. The contrast, the ground and the places of bad pixels are each array's own.
+
     Args:
         example: An array or a tensor. If it has batch axes, the first may have any length later,
             and its first entry is the example.

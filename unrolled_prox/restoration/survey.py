@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import both, on_host
+from .._arrays import both, on_host, shifts
 from .._checks import require
 from ..methods.calibrated import starting_steps
+from ..methods.coarse import has_fine_detail
 from ..methods.observation import LEAST_CONTRAST
 from ..methods.photographic import needs_squares
 from ..noise.bad_pixels import Sharpness, find_blank, find_clipping, outliers
@@ -26,7 +27,7 @@ from .request import Block, Request
 from .tiles import mosaic
 
 # If more pixels than this share look too sharp, it is the scene that is sharper than the PSF.
-_MOST_OUTLIERS = 0.05
+_MOST_OUTLIERS = 0.12
 # No real blur is known so well that less noise than this share of the contrast can be relied on.
 _MODEL_ERROR = 0.015
 
@@ -146,6 +147,10 @@ class _Plane:
             least = (_MODEL_ERROR * contrast) ** 2 if isinstance(noise, str) else 0
             described = replace(described, error=max(extra, least - white))
             origin += ", allowing for a PSF that is too wide or of the wrong shape" * (extra > 0)
+        # The colour of a large photograph is seldom as fine as its brightness.
+        is_coarse = brightness is not None and any(self.request.tiling.margins)
+        is_coarse &= max(options.upscale) == 1 and method != "given" and options.tile == "auto"
+        white = variance * float(described.harm) + float(described.error)
         return PlanePlan(
             scale=self.scale,
             noise=_rounded(described),
@@ -156,6 +161,8 @@ class _Plane:
             contrast=_round(contrast),
             sigma=_round(math.sqrt(variance)),
             least=None if brightness else self._least(_rounded(described).law, seen, noise, method),
+            is_coarse=is_coarse and not has_fine_detail(values, white),
+            has_holes=valid is not None and valid.mean() < 0.999,
             has_ground=has_ground,
             steps=starting_steps(np.ptp(seen) / math.sqrt(variance))
             * (method == "calibrated" and psf is not None),
@@ -226,14 +233,20 @@ def _readings(
             saturation = find_clipping(values) or saturation
         if saturation is not None and top < saturation and not (is_wary or is_example):
             saturation = None
-        readings.append(Reading(has_holes or is_wary, saturation, blank))
+        span = float(top) - float(values.min(initial=top))
+        most = (100 * span) ** 2 if 0 < span < 1e15 else math.inf
+        readings.append(Reading(has_holes or is_wary, saturation, blank, most))
     return tuple(readings)
 
 
 def _scale(pixels: Pixels, noise: Noise | str) -> float:
     """Return a power of two, by which division is exact, near the largest value."""
     values = pixels.values
-    largest = max(-float(values.min()), float(values.max()))
+    largest, size = float(abs(values).max()), abs(values)
+    for axis in range(-values.ndim, 0):  # A defect has no neighbour that is anything like it.
+        before, _, after = shifts(size, axis, 1, 0)
+        size = np.minimum(size, np.maximum(before, after))
+    largest = largest if not size.any() else min(largest, 1e3 * float(size.max()))
     if largest == 0 and pixels.variance is not None:
         largest = math.sqrt(pixels.variance.max())
     if largest == 0 and not isinstance(noise, str):
