@@ -1,0 +1,104 @@
+"""The calibrated rule's parts, and its last convex problem, against SciPy."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage, optimize
+
+import unrolled_prox as up
+from tests.restoration.pictures import blurred, counted, gaussian, noisy, stars
+from tests.support import randn
+from unrolled_prox.functions.quadratic import Quadratic
+from unrolled_prox.methods import calibrated
+from unrolled_prox.operators.grid import Grid
+from unrolled_prox.operators.laplacian import Laplacian
+
+PSF = gaussian(1.4, 1.4)
+
+
+@pytest.mark.parametrize("kind", ["plain", "centred", "bounded"])
+def test_the_prox_of_squares_is_their_minimiser(kind):
+    v, weight, centre = torch.from_numpy(np.random.default_rng(51).normal(size=(3, 2, 1, 8)))
+    weight, steps = weight**2, torch.tensor([0.3, 4.0], dtype=torch.float64)
+    is_bound = (torch.arange(8) % 2 == 0).expand(2, 1, 8) & (kind == "bounded")
+    centre = centre * (kind != "plain")
+    squares = Quadratic(
+        weight, None if kind == "plain" else centre, is_bound if kind == "bounded" else None
+    )
+
+    def cost(u, at):
+        gap = u - float(centre[at])
+        return float(weight[at]) * (min(gap, 0) if is_bound[at] else gap) ** 2 / 2
+
+    def objective(u, at):
+        return float(steps[at[0]]) * cost(u, at) + (u - float(v[at])) ** 2 / 2
+
+    moved, places = squares.prox(v, steps), list(np.ndindex(v.shape))
+    for at in places:
+        best = optimize.minimize_scalar(objective, args=(at,)).x
+        assert float(moved[at]) == pytest.approx(best, abs=1e-6)
+    assert float(squares(v).sum()) == pytest.approx(sum(cost(float(v[at]), at) for at in places))
+
+
+@pytest.mark.parametrize("needs_gradient", [False, True])
+@pytest.mark.parametrize(
+    ("shape", "spacing"), [((9,), None), ((6, 7), None), ((1, 2), None), ((4, 5, 6), (2.5, 1, 1))]
+)
+def test_the_laplacian_is_scipys(shape, spacing, needs_gradient):
+    x, laplacian = randn(1, 1, *shape), Laplacian(spacing)
+
+    def scipys(array):
+        return sum(
+            ndimage.correlate1d(array, [1, -2, 1], axis, mode="wrap") / h**2
+            for axis, h in enumerate(spacing or [1] * len(shape), 2)
+        )
+
+    truth, grid = scipys(x.numpy()), Grid.of(x)
+    twice = grid.array(grid.spectrum(x) * laplacian.gram(grid))
+    np.testing.assert_allclose(twice, scipys(truth), atol=1e-9)
+    x.requires_grad_(needs_gradient)
+    np.testing.assert_allclose(laplacian(x).detach(), truth, atol=1e-12)
+    np.testing.assert_allclose(laplacian.adjoint(x).detach(), truth, atol=1e-12)
+
+
+def test_with_a_tolerance_the_last_problem_is_solved(monkeypatch):
+    stated, solved = [], []
+    state, solve = calibrated._stated, calibrated.solve
+    monkeypatch.setattr(calibrated, "_stated", lambda *a: stated.append(a) or state(*a))
+    monkeypatch.setattr(
+        calibrated, "solve", lambda *a, **k: solved.append(solve(*a, **k)) or solved[0]
+    )
+    scene = np.zeros((16, 16))
+    scene[5, 6], scene[11, 10] = 900, 400
+    psf = gaussian(0.9, 0.9)
+    observed = noisy(blurred(scene, psf, "wrap"), 2, seed=52).astype(float)
+    options = {"boundary": "periodic", "floor": 0, "tol": 1e-7, "iterations": 1500}
+    up.restore(observed, psf, noise=up.Gaussian(2), **options)
+
+    fit, curvature, slope = stated[-1][0]
+    units = np.eye(256).reshape(256, 16, 16)
+    rows = [
+        (fit, ndimage.convolve(units, psf[None], mode="wrap")),
+        (curvature, sum(np.roll(units, s, a) - units for s in (1, -1) for a in (1, 2))),
+        *[(slope, np.roll(units, -1, axis) - units) for axis in (1, 2)],
+    ]
+    matrix = np.vstack([(f.weight.sqrt().numpy() * a).reshape(256, 256).T for f, a in rows])
+    target = np.pad((fit.weight.sqrt() * fit.centre).numpy().ravel(), (0, 3 * 256))
+    best, least = optimize.nnls(matrix, target, maxiter=10_000)
+    x = solved[0].x.clamp_min(0).numpy().ravel()
+    assert np.linalg.norm(matrix @ x - target) == pytest.approx(least, rel=1e-3)
+    assert abs(x - best).max() < 0.01 * best.max()
+
+
+def test_the_rule_has_no_units():
+    observed = counted(blurred(stars(48, seed=53)[0], PSF) + 60, seed=53)
+    assert up.diagnose(observed, PSF).method.endswith("calibrated")
+    x = up.restore(observed, PSF)
+    for factor in (3e-9, 7e8):
+        assert abs(up.restore(observed * factor, PSF) / factor - x).max() < 2e-3 * x.max()
+
+
+def test_strength_quietens_the_sky():
+    observed = noisy(blurred(stars(48, seed=54)[0], PSF), 5, seed=54)
+    weak, strong = (up.restore(observed, PSF, strength=s)[:4].std() for s in (0.2, 2))
+    assert strong < weak / 2

@@ -1,0 +1,75 @@
+"""Defects are put where the test knows them, among stars that are as bright."""
+
+import numpy as np
+import pytest
+import torch
+from scipy import ndimage
+
+from tests.restoration.pictures import blurred, counted, gaussian, noisy, photograph, stars
+from unrolled_prox.noise.bad_pixels import Sharpness, find_blank, find_clipping, outliers
+
+PSF = gaussian(1.3, 1.3)
+SKY = counted(blurred(stars(seed=31)[0], PSF) + 900, seed=31)
+DEFECTS = {
+    "hot": (np.s_[24, 49], 2500),
+    "hot at the edge": (np.s_[0, 49], 2500),
+    "dead": (np.s_[48, 25], 0),
+    "dead column": (np.s_[:, 48], 0),
+    "cluster": (np.s_[47:49, 71:73], 9000),
+    "track": ((np.arange(45, 52), np.arange(21, 28)), 6000),
+}
+
+
+def found_in(image, psf):
+    return outliers(image, None, lambda light: light.clip(1, None), Sharpness.of(psf), image.ndim)
+
+
+@pytest.mark.parametrize("name", DEFECTS)
+def test_a_defect_is_found_with_no_more_than_its_neighbours(name):
+    image, truth = SKY.copy(), np.zeros(SKY.shape, bool)
+    where, value = DEFECTS[name]
+    image[where], truth[where] = value, True
+    found = found_in(image, PSF)
+    assert found[truth].all()
+    assert not found[~ndimage.binary_dilation(truth, np.ones((3, 3)))].any()
+    assert np.array_equal(found_in(torch.from_numpy(image), PSF), found)
+
+
+@pytest.mark.parametrize("width", [0.7, 1.0, 2.2])
+def test_stars_between_pixels_are_no_defects(width):
+    rng, (rows, columns) = np.random.default_rng(32), np.mgrid[:96, :96]
+    places = stars()[1] + rng.uniform(-0.5, 0.5, (16, 2))
+    light = sum(
+        peak * np.exp(-((rows - y) ** 2 + (columns - x) ** 2) / (2 * width**2))
+        for peak, (y, x) in zip(np.geomspace(50, 1e6, 16), places, strict=True)
+    )
+    assert not found_in(counted(light + 30), gaussian(width, width)).any()
+
+
+def test_stars_behind_a_disk_or_a_streak_are_no_defects():
+    disk = np.hypot(*np.mgrid[-3:4, -3:4]) <= 3
+    for psf in (disk / disk.sum(), np.ones((1, 7)) / 7):
+        image = counted(blurred(stars(seed=33)[0], psf) + 30)
+        image[24, 49] = 5000
+        assert np.argwhere(found_in(image, psf)).tolist() == [[24, 49]]
+
+
+def test_lone_photons_are_no_defects():
+    assert not found_in(counted(np.full((64, 64), 0.02), seed=34), PSF).any()
+
+
+@pytest.mark.parametrize("value", [0, -999, 65535])
+def test_the_corners_of_a_turned_frame_are_blank(value):
+    inside = ndimage.rotate(np.ones(SKY.shape), 12, reshape=False, order=0) > 0
+    assert find_blank(np.where(inside, SKY, value)[None]) == (value,)
+
+
+def test_a_black_sky_is_not_blank():
+    assert find_blank(counted(blurred(stars(seed=35)[0], PSF))[None]) is None
+    assert find_blank(SKY[None]) is None
+
+
+def test_clipping_is_told_from_rounding():
+    picture = noisy(photograph(96, 96), 2, seed=36).round()
+    assert find_clipping(picture) is None
+    assert find_clipping(picture.clip(None, 190)) == 190
