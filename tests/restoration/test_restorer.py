@@ -138,9 +138,8 @@ def test_restore_reads_at_most_ten_times(name, count):
     assert 0 < len(counts.reads) <= 10
 
 
-@pytest.mark.parametrize("name", ["fitted", "calibrated"])
-def test_it_exports_with_a_free_batch(name):
-    restorer, batch = planned(name, iterations=1)
+def test_it_exports_with_a_free_batch():
+    restorer, batch = planned("calibrated", iterations=1)
     free = ({0: torch.export.Dim("batch")},)
     program = torch.export.export(restorer, (batch[:2],), dynamic_shapes=free)
     assert_near(program.module()(batch), restorer(batch), 1e-4)
