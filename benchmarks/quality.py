@@ -1,6 +1,7 @@
 """Measure what `restore` promises for colour, sparse scenes, unknown noise and tiles.
 
-python benchmarks/quality.py colour|sparse|tiles
+python benchmarks/quality.py colour|sparse|tiles|wrong_psf
+python benchmarks/quality.py camera NAME_real.png...
 python benchmarks/quality.py noise IMAGE... --motion KERNEL
 
 It needs scikit-image, for its sample photographs and its Richardson-Lucy.
@@ -116,16 +117,42 @@ def tiles(_: argparse.Namespace) -> None:
         print(f"{method:10} whole {psnr(whole, clean):.3f} dB, tiled {psnr(tiled, clean):.3f} dB")
 
 
+def camera(arguments: argparse.Namespace) -> None:
+    """Single shots, each against the mean of many in the file NAME_mean.png beside it."""
+    scores = []
+    for path in arguments.images:
+        shot, mean = (read_image(p).data for p in (path, path.replace("_real.", "_mean.")))
+        result = up.restore(shot, channel_axis=-1, method=arguments.method)
+        scores.append([psnr(image.astype(float), mean) for image in (shot, result)])
+    print("{:.2f} dB becomes {:.2f}".format(*np.mean(scores, 0)))
+
+
+def wrong_psf(_: argparse.Namespace) -> None:
+    """The central 192² of each photograph in grey, with noise of σ = 1."""
+    cleans = [getattr(data, name)().mean(2) for name in PHOTOGRAPHS]
+    cleans = [c[len(c) // 2 - 96 :, c.shape[1] // 2 - 96 :][:192, :192] for c in cleans]
+    guesses = {
+        "gaussian:1.5": ("gaussian:1.2", "gaussian:1.65", "gaussian:2"),
+        "disk:3": ("disk:4",),
+    }
+    for true, others in guesses.items():
+        observed = [observe(clean, read_psf(true), up.Gaussian(1.0), "reflect") for clean in cleans]
+        print(f"{true}: the input has {np.mean([*map(psnr, observed, cleans)]):.1f} dB")
+        for spec in (true, *others):
+            results = (up.restore(y, read_psf(spec)) for y in observed)
+            print(f"  with {spec:14} {np.mean([*map(psnr, results, cleans)]):.1f} dB")
+
+
 def main() -> None:
-    parts = {part.__name__: part for part in (colour, sparse, noise, tiles)}
+    parts = {part.__name__: part for part in (colour, sparse, noise, tiles, camera, wrong_psf)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=parts)
-    parser.add_argument("images", nargs="*", help="for noise: the clean images")
+    parser.add_argument("images", nargs="*", help="for noise, clean images; for camera, noisy ones")
     parser.add_argument("--motion", default="motion:17,30", help="for noise: a PSF file or spec")
     parser.add_argument("--method", choices=["auto", *METHODS], default="auto", help="for noise")
     arguments = parser.parse_args()
-    if arguments.part == "noise" and not arguments.images:
-        parser.error("noise needs at least one image")
+    if arguments.part in ("noise", "camera") and not arguments.images:
+        parser.error(f"{arguments.part} needs at least one image")
     parts[arguments.part](arguments)
 
 

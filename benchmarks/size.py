@@ -1,13 +1,16 @@
 """Time and peak memory of `restore` on large arrays, each in a process of its own.
 
-python benchmarks/size.py [volume] [image] [scaling] [--method classical] [--shrink 4]
+python benchmarks/size.py [volume] [image] [scaling] [photograph] [--method classical] [--shrink 4]
 """
 
 import argparse
 import math
 import multiprocessing
+import os
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
@@ -15,16 +18,19 @@ import numpy as np
 from scipy import signal
 
 import unrolled_prox as up
+from unrolled_prox.io import read_psf
 from unrolled_prox.training.scenes import random_scene
 
 SCALING_SIDES = (512, 1620, 5120)  # each has ten times the pixels of the last
 
 
-def observation(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+def observation(
+    shape: tuple[int, ...], sigmas: tuple[float, ...] = ()
+) -> tuple[np.ndarray, np.ndarray]:
     """Return 16-bit photon counts and their PSF. A patch is repeated, to take no extra memory."""
     rng, is_volume = np.random.default_rng(0), len(shape) == 3
     patch = (27, 64, 64) if is_volume else (256, 256)
-    sigmas = (3.0, 1.5, 1.5) if is_volume else (1.5, 1.5)
+    sigmas = sigmas or ((3.0, 1.5, 1.5) if is_volume else (1.5, 1.5))
     axes = np.ix_(*(np.arange(-4 * s, 4 * s + 1) / s for s in sigmas))
     psf = np.exp(-sum(axis**2 for axis in axes) / 2)
     scene = random_scene(rng, patch, "cells" if is_volume else "leaves").numpy()
@@ -51,9 +57,35 @@ def measure(shape: tuple[int, ...], method: str, note: str = "") -> float:
     return seconds
 
 
+def photograph(height: int, width: int, method: str) -> None:
+    """Time the command on a defocused colour JPEG, from file to file."""
+    from PIL import Image
+    from skimage import data
+
+    rng, disk = np.random.default_rng(0), read_psf("disk:4")[..., None]
+    patch = signal.fftconvolve(
+        np.array(Image.fromarray(data.coffee()).resize((1208, 808))), disk, "valid"
+    )
+    whole = np.tile(patch.astype("f4"), (height // 800 + 1, width // 1200 + 1, 1))[:height, :width]
+    whole += 2 * rng.standard_normal(whole.shape, np.float32)
+    with tempfile.TemporaryDirectory() as folder:
+        Image.fromarray(whole.round().clip(0, 255).astype("u1")).save(
+            f"{folder}/in.jpg", quality=95
+        )
+        words = ["restore", "in.jpg", "-qo", "out.jpg", "--psf", "disk:4", "--method", method]
+        start = time.perf_counter()
+        process = subprocess.Popen([sys.executable, "-m", "unrolled_prox", *words], cwd=folder)
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds = time.perf_counter() - start
+    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
+    print(
+        f"{f'{height}×{width}×3':>12} {seconds:8.2f} s {peak:6.2f} GB  file to file, status {status}"
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["volume", "image", "scaling"])
+    parser.add_argument("parts", nargs="*", default=["volume", "image", "scaling", "photograph"])
     parser.add_argument("--method", choices=["auto", "classical"], default="auto")
     parser.add_argument("--shrink", type=int, default=1, help="divide every side by this")
     arguments = parser.parse_args()
@@ -65,6 +97,8 @@ def main() -> None:
         measure(shrunk(81, 256, 256), arguments.method, "target at full size: 90 s, 4 GB")
     if "image" in arguments.parts:
         measure(shrunk(8192, 8192), arguments.method, "target at full size: 3 GB")
+    if "photograph" in arguments.parts:
+        photograph(*shrunk(3000, 4000), arguments.method)
     if "scaling" in arguments.parts:
         times = [measure(shrunk(side, side), arguments.method) for side in SCALING_SIDES]
         ratios = " and ".join(f"{ratio:.1f}" for ratio in np.divide(times[1:], times[:-1]))

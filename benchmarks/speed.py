@@ -117,16 +117,31 @@ def training(options: argparse.Namespace) -> Rivals:
 
 
 def volume(options: argparse.Namespace) -> Rivals:
-    """A 64×128×128 volume of photon counts, with a 9³ PSF and open borders."""
+    """A 64×192×192 stack of photon counts, with a 13×17×17 PSF and open borders."""
+    from size import observation
     from skimage import restoration
 
-    counts = (50 * noise(options, 64, 128, 128)).round().cpu().numpy()
-    psf = torch.full((9, 9, 9), 1 / 9**3).numpy()
+    counts, psf = observation((64, 192, 192), sigmas=(1.5, 2, 2))
+    counts, psf = counts.astype("f4"), (psf / psf.sum()).astype("f4")
     return {
-        "restore": lambda: up.restore(counts, psf, noise=up.Poisson(1.0), device=options.device),
+        "restore": lambda: up.restore(counts, psf, device=options.device),
         "scikit-image Richardson-Lucy, 50 iterations": lambda: restoration.richardson_lucy(
             counts, psf, 50, clip=False
         ),
+    }
+
+
+def planned(method: str, options: argparse.Namespace) -> Rivals:
+    """`restore`, and a `Restorer` as it is and compiled."""
+    task = Task(options)
+    y = torch.tensor(task.observed[0], device=options.device)[None]
+    settings = {"noise": up.Gaussian(SIGMA), "boundary": "periodic", "method": method}
+    restorer = up.Restorer(y, task.psf, **settings)
+    compiled = torch.compile(restorer, fullgraph=True)
+    return {
+        "compiled Restorer": lambda: compiled(y),
+        "Restorer": lambda: restorer(y),
+        "restore": lambda: up.restore(y, task.psf, **settings),
     }
 
 
@@ -137,7 +152,7 @@ def growth(options: argparse.Namespace) -> Rivals:
         f"classical restore, {256 * count}²": functools.partial(
             task.ours, picture.tile(count, count).numpy(), method="classical"
         )
-        for count in (1, 2, 4, 8, 16)
+        for count in (1, 4, 16)
     }
 
 
@@ -157,6 +172,7 @@ WORKS: dict[str, Callable[[argparse.Namespace], Rivals]] = {
     **{f"dual-tree-{side}": functools.partial(dual_tree, side) for side in (256, 512, 1024)},
     "classical": classical,
     "learned": learned,
+    **{f"planned-{m}": functools.partial(planned, m) for m in ("classical", "learned")},
     "iteration": iteration,
     "convergence": convergence,
     "training": training,
@@ -165,7 +181,14 @@ WORKS: dict[str, Callable[[argparse.Namespace], Rivals]] = {
     "start-up": start_up,
 }
 # Building these takes more memory than running them, or they run in other processes.
-_WITHOUT_MEMORY = ("convergence", "iteration", "growth", "start-up")
+_WITHOUT_MEMORY = (
+    "planned-classical",
+    "planned-learned",
+    "convergence",
+    "iteration",
+    "growth",
+    "start-up",
+)
 _LONG = ("volume", "growth", "start-up")
 
 

@@ -5,6 +5,7 @@ import pytest
 from PIL import Image
 from scipy import ndimage
 
+import unrolled_prox as up
 from unrolled_prox.cli import report
 from unrolled_prox.io.files import write_image
 
@@ -21,12 +22,12 @@ def test_residual_of_the_true_scene_is_the_noise(monkeypatch, shape, psf_shape, 
     observed = ndimage.convolve(scene, kernel, mode="wrap" if boundary == "periodic" else "nearest")
     observed += 7 + 0.5 * (-1) ** np.arange(shape[-1])[::-1].cumsum()
     arguments = {"observed": observed, "psf": psf, "boundary": boundary, "saturation": None}
-    arguments |= {"spacing": (1,) * psf.ndim, "channel_axis": None}
+    arguments |= {"spacing": (1,) * psf.ndim, "channel_axis": None, "noise": up.Gaussian(0.25)}
     drawn = []
     monkeypatch.setattr(report, "save_panels", lambda path, rows, title: drawn.extend(rows))
     report.write_report(Path(), arguments | {"callback": report.Convergence()}, scene, [])
-    mean, deviation = (float(part.split()[-1]) for part in drawn[1][0][1].split(","))
-    assert (mean, deviation) == pytest.approx((7, 0.5), abs=0.06)
+    mean, deviation = (float(part.split()[-1]) for part in drawn[1][1][1].split(","))
+    assert (mean, deviation) == pytest.approx((28, 2), abs=0.24)
 
 
 def test_each_file_of_a_batch_gets_a_report_with_a_curve(command):

@@ -1,5 +1,6 @@
 """A picture by which to judge a result without the truth."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -9,11 +10,16 @@ from PIL import Image
 from scipy.signal import fftconvolve
 from torch import Tensor
 
+from ..noise.laws import variance_at
+from ..restoration.diagnose import diagnose
+from ..restoration.encoding import Encoding
 from ..restoration.upscaling import pixel_area
 from .figure import Panel, picture, plot, save_panels
 
 _SIDE = 512
 _MOST_CURVES = 8
+# The residual is shown from black to white over this many standard deviations each way.
+_SIGMAS = 4
 
 
 class Convergence:
@@ -34,7 +40,7 @@ class Convergence:
 def write_report(
     path: Path, arguments: dict[str, Any], restored: np.ndarray, title: Sequence[str]
 ) -> None:
-    """Draw input, result, residual and convergence for the first item of `restore`'s arguments.
+    """Draw input, result, PSF, residual and convergence for the first item of the arguments.
 
     The pictures show the middle of the image (and of a volume) pixel for pixel, because shrinking
     them would hide both sharpness and noise.
@@ -52,17 +58,28 @@ def write_report(
     fine = [range(r.start * f, r.stop * f) for r, f in zip(window, factors, strict=True)]
     if psf is None and max(factors) > 1:
         psf = pixel_area(factors).numpy()
-    predicted = _blurred(restored, psf, fine, arguments["boundary"])
+    tone = None
+    if arguments["psf"] is not None:
+        tone = Encoding.read(arguments.get("encoding", "linear"), arguments.get("white") or 1.0)
+    predicted = _blurred(restored, psf, fine, arguments["boundary"], tone)
     predicted = _decimated(predicted, factors)
 
     before, after = _cut(observed, window).astype(float), _cut(restored, fine)
     valid = np.isfinite(before) & (before < (arguments["saturation"] or np.inf))
     if arguments.get("mask") is not None:
         valid &= _cut(arguments["mask"][first], window)
-    residual = np.where(valid, before - predicted, np.nan)
+    residual = np.where(
+        valid, (before if tone is None else tone.decode(before)) - predicted, np.nan
+    )
+    # Poisson noise may have a background that is not in the result.
+    background = getattr(arguments.get("noise"), "background", 0)
+    variance = _variance(arguments, first, window, predicted + background, tone)
+    residual = (residual - background) / np.sqrt(variance)
+    valid &= np.isfinite(residual)
     seen = residual[valid] if valid.any() else np.zeros(1)
     low, high = np.percentile(before[valid] if valid.any() else after, [0.1, 99.9])
-    # Poisson noise may have a background that is not in the result.
+    # A few bright stars must not stand for the whole picture.
+    seen = seen.clip(np.median(seen) - _SIGMAS, np.median(seen) + _SIGMAS)
     mean, spread = seen.mean(), seen.std()
 
     def panel(values: np.ndarray, low: float, high: float, caption: str) -> Panel:
@@ -78,28 +95,88 @@ def write_report(
     rows = [
         [
             panel(before, low, high, f"Input, shown from {low:.4g} to {high:.4g}"),
-            panel(after, low - mean, high - mean, "Result, at the same contrast"),
+            panel(after, low - background, high - background, "Result, at the same contrast"),
         ],
         [
             panel(
                 residual,
-                mean - 3 * spread,
-                mean + 3 * spread,
-                f"Input minus blurred result: mean {mean:.3g}, deviation {spread:.3g}",
+                -_SIGMAS,
+                _SIGMAS,
+                f"Residual over the noise: mean {mean:.2f}, deviation {spread:.2f}",
             ),
             (plot(curves, (_SIDE,) * 2, log=True), "Relative change at each iteration"),
         ],
     ]
+    if arguments["psf"] is not None:
+        for row, panel_of_psf in zip(rows, _psf_panels(psf), strict=True):
+            row.insert(0, panel_of_psf)
     lines = (line.encode("unicode_escape").decode() for line in title)
     save_panels(path, rows, "\n".join(lines))
+
+
+def _variance(
+    arguments: dict[str, Any],
+    first: tuple[int, ...],
+    window: Sequence[range],
+    expected: np.ndarray,
+    tone: Encoding | None,
+) -> np.ndarray:
+    """Return the variance that `restore` gave the light of each pixel of the window."""
+    observed = arguments["observed"][first]
+    if arguments.get("variance") is not None:
+        variance = _cut(
+            np.broadcast_to(arguments["variance"], arguments["observed"].shape)[first], window
+        )
+        slope = 1 if tone is None else tone.slope(_cut(observed, window))
+        return np.where(variance > 0, variance, np.nan) * slope**2
+    shared = (
+        "noise",
+        "method",
+        "spacing",
+        "channel_axis",
+        "saturation",
+        "upscale",
+        "encoding",
+        "white",
+    )
+    options = {key: arguments[key] for key in shared if key in arguments}
+    if arguments.get("mask") is not None:
+        options["mask"] = arguments["mask"][first]
+    psf = arguments["psf"][0] if isinstance(arguments["psf"], list) else arguments["psf"]
+    with warnings.catch_warnings(action="ignore"):  # `restore` has given them.
+        findings = diagnose(observed, psf, **options).findings
+    if "brightness" in findings[0].label:  # Each colour has a third of each plane's noise.
+        others = sum(variance_at(finding.noise, 0) for finding in findings[1:])
+        return (findings[0].noise.variance(expected * 3**0.5) + others) / 3
+    planes = expected if len(findings) > 1 else expected[None]
+    each = [finding.noise.variance(plane) for finding, plane in zip(findings, planes, strict=True)]
+    return np.reshape(each, expected.shape)
+
+
+def _psf_panels(psf: np.ndarray) -> list[Panel]:
+    """Return the PSF's middle plane, and its middle row or, of a volume, its xz section."""
+    roots = np.sqrt(psf.clip(0) / psf.max()).reshape(*[1] * (3 - psf.ndim), *psf.shape)
+
+    def shown(plane: np.ndarray) -> Image.Image:
+        zoom = _SIDE / max(plane.shape)
+        size = max(round(plane.shape[1] * zoom), 1), max(round(plane.shape[0] * zoom), 1)
+        return picture(plane, 0, 1).resize(size, Image.Resampling.NEAREST)
+
+    plane, shape = roots[len(roots) // 2], "x".join(map(str, psf.shape))
+    lower = shown(roots[:, len(plane) // 2]), "Its xz section"
+    if psf.ndim < 3:
+        lower = plot([plane[len(plane) // 2] ** 2], (_SIDE,) * 2, log=False), "Its middle row"
+    return [(shown(plane), f"The PSF, {shape}, on a square-root scale"), lower]
 
 
 def _cut(array: Any, window: Sequence[range]) -> np.ndarray:
     return array[(..., *(slice(r.start, r.stop) for r in window))]
 
 
-def _blurred(x: Any, psf: Any, window: Sequence[range], boundary: str) -> np.ndarray:
-    """Return a window of the blurred x. Past an open border, the edge stands in for the scene."""
+def _blurred(
+    x: Any, psf: Any, window: Sequence[range], boundary: str, tone: Encoding | None
+) -> np.ndarray:
+    """Return a window of x's blurred light. Past an open border, the edge stands in for the scene."""
     if psf is None:
         return _cut(x, window)
     reads = []
@@ -107,7 +184,8 @@ def _blurred(x: Any, psf: Any, window: Sequence[range], boundary: str) -> np.nda
         index = np.arange(part.start - (extent - 1) // 2, part.stop + extent // 2)
         reads.append(index % length if boundary == "periodic" else index.clip(0, length - 1))
     kernel = (psf / psf.sum())[(None,) * (x.ndim - psf.ndim)]
-    return fftconvolve(x[(..., *np.ix_(*reads))], kernel, mode="valid")
+    part = x[(..., *np.ix_(*reads))]
+    return fftconvolve(part if tone is None else tone.decode(part), kernel, mode="valid")
 
 
 def _decimated(x: Any, factors: Sequence[int]) -> np.ndarray:

@@ -20,6 +20,8 @@ _REACH = 3
 _UNKNOWN_SHARPNESS = 12.0
 # A margin that is neither zero nor the least value covers at least this share of the border.
 _LEAST_BORDER = 0.04
+# Fewer equal pixels than this may be chance.
+_LEAST_BLANK = 24
 
 
 class Sharpness(NamedTuple):
@@ -43,11 +45,11 @@ class Sharpness(NamedTuple):
         ndim, peak = min(psf.ndim, 2), psf.max()
         section = np.pad(psf[np.unravel_index(psf.argmax(), psf.shape)[:-ndim]], _REACH)
         at_peaks, at_summit = [], []
-        for line in _lines(section, ndim, with_diagonals=False):
+        for direction, line in enumerate(_lines(section, ndim, with_diagonals=True)):
             is_peak = (section >= np.maximum(line[2], line[4])) & (section > 0.05 * peak)
             for first, later in _steps(line):
                 ratio = first / (later + 1e-3 * peak)
-                at_peaks.append(float(ratio[is_peak].max()))
+                at_peaks += [float(ratio[is_peak].max())] * (direction < ndim)
                 at_summit.append(float(ratio.flat[section.argmax()]))
         # Allows for a star between pixels, and for one a third sharper than the PSF says.
         limit = 2 + 4 * max(at_peaks) ** 2
@@ -93,8 +95,8 @@ def blank_pixels(planes: Sequence[Array], blank: Sequence[float], ndim: int) -> 
     )
     runs = []
     for axis in range(-min(ndim, 2), 0):
-        middles = functools.reduce(operator.and_, shifts(equal, axis, _REACH))
-        runs.append(functools.reduce(operator.or_, shifts(middles, axis, _REACH)))
+        middles = functools.reduce(operator.and_, shifts(equal, axis, _REACH, False))
+        runs.append(functools.reduce(operator.or_, shifts(middles, axis, _REACH, False)))
     return functools.reduce(operator.or_, runs)
 
 
@@ -114,10 +116,10 @@ def find_blank(planes: np.ndarray) -> tuple[float, ...] | None:
     if counts.max() >= _LEAST_BORDER * rim.shape[1]:
         candidates.insert(0, rim[:, first[counts.argmax()]])
     for blank in dict.fromkeys(tuple(candidate.tolist()) for candidate in candidates):
-        if np.count_nonzero(flat[0] == blank[0]) <= 2 * _REACH or not np.isfinite(blank).all():
+        if np.count_nonzero(flat[0] == blank[0]) < _LEAST_BLANK or not np.isfinite(blank).all():
             continue
         grown = [blank_pixels(list(planes), blank, ndim)]
-        if grown[0].sum() <= 2 * _REACH:
+        if grown[0].sum() < _LEAST_BLANK:
             continue
         for _ in range(4):
             grown.append(dilated(grown[-1], ndim))
@@ -137,7 +139,11 @@ def find_clipping(values: np.ndarray) -> float | None:
     if not 4 <= count < values.size / 2:
         return None
     next_highest = np.sort(values, None)[: values.size - count][-3 * count - 16 :]
-    return float(top) if count > 3 * np.unique(next_highest, return_counts=True)[1][-3:].max() else None
+    return (
+        float(top)
+        if count > 3 * np.unique(next_highest, return_counts=True)[1][-3:].max()
+        else None
+    )
 
 
 def dilated(mask: Array, ndim: int) -> Array:

@@ -68,8 +68,8 @@ def ground(
     dark feature or a vignetted corner, it makes way.
 
     Args:
-        data: `(batch, 1, *spatial)`, continued past its borders. A stack has one ground for all
-            of its planes.
+        data: `(batch, 1, *spatial)`, with its holes filled and its borders continued. A stack
+            has one ground for all of its planes.
         valid: Where the pixels of the window count.
         blur: The PSF's operator.
         sigma: The noise of the ground, to broadcast against the data.

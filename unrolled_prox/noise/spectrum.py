@@ -19,8 +19,8 @@ from .estimation import blocks_of, sample_of
 
 _SIDE = 16
 # The rings' bounds and middles, as shares of the Nyquist frequency.
-_BOUNDS = (0.05, 0.15, 0.28, 0.45, 0.7, 1.0, 1.5)
-RINGS = (0.1, 0.215, 0.365, 0.575, 0.85, 1.12)
+_BOUNDS = (0.07, 0.15, 0.28, 0.45, 0.7, 1.0, 1.5)
+RINGS = (0.11, 0.215, 0.365, 0.575, 0.85, 1.12)
 _QUIET_SHARE, _LEAST_QUIET, _PLENTY_OF_BLOCKS, _MOST_BLOCKS = 0.1, 12, 500, 4000
 # Noise that fills a ring has this many times the power that a scene could have there.
 _BEYOND_SCENE = 2.0
@@ -29,12 +29,14 @@ _DROP = 12.0
 # In either case it is a small share of the variance, or else lies under bright objects and is more
 # uniform than any texture.
 _MOST_SHARE, _BRIGHT_SKEW, _UNIFORM = 0.3, 0.5, 1.25
-# It has power in every direction, unlike a pattern or a streaked scene.
-_LEAST_ISOTROPY = 0.35
+# It has power in every direction, unlike a pattern, and is not skewed, unlike a crowd of stars.
+_LEAST_ISOTROPY, _MOST_SKEW = 0.35, 0.6
+# A blur that passes less than this leaves only what leaks, and noise is this many times that.
+_OPAQUE, _BEYOND_LEAK = 3e-3, 3.0
 # And the quietest quarter of the blocks, or the quietest half, agree this well.
 _EVEN_QUARTER, _EVEN_HALF = 2.2, 3.0
 # Noise grows with brightness, so a typical block may have this many times a quiet one's power.
-_MOST_SPREAD = 2.0
+_MOST_SPREAD, _BRIGHTNESSES = 2.0, 6
 
 
 class _Rings(NamedTuple):
@@ -43,6 +45,7 @@ class _Rings(NamedTuple):
     error: np.ndarray  # the relative standard error of `quiet`
     unevenness: float  # the power of a middle ring at the 25th percentile over that at the 5th
     isotropy: float  # the lower quartile of a middle ring's coefficients over their mean
+    skew: float  # of the quiet blocks' pixels
 
 
 def ring_powers(
@@ -112,8 +115,11 @@ def _is_correlated(rings: _Rings, passed: np.ndarray, values: np.ndarray) -> boo
     )
     is_ground = rings.quiet[2] < _MOST_SHARE * variance or is_uniform
     is_even = rings.unevenness < _EVEN_QUARTER or rings.spread[3] < _EVEN_HALF
-    is_like_noise = is_ground and is_even and rings.isotropy > _LEAST_ISOTROPY
-    return bool(is_like_noise and (drops or (is_real & is_beyond)[2:5].any()))
+    is_like_noise = is_ground and is_even and (drops or (is_real & is_beyond)[2:5].any())
+    # Where the blur lets nothing through, there is no need to ask what the power looks like.
+    is_certain = (is_real & (passed < _OPAQUE) & (excess > _BEYOND_LEAK * scene))[2:5].any()
+    is_random = rings.isotropy > _LEAST_ISOTROPY and rings.skew < _MOST_SKEW
+    return bool(is_random and (is_certain or is_like_noise))
 
 
 def _measure(plane: np.ndarray, valid: np.ndarray | None) -> _Rings | None:
@@ -143,12 +149,19 @@ def _measure(plane: np.ndarray, valid: np.ndarray | None) -> _Rings | None:
     )
     powers = np.maximum(quiet / sizes, 1e-8 * (quiet / sizes).max() + 1e-30)
     each = (halves[0] + halves[1]) / sizes
-    low, high = np.percentile(each[:, 3], [5, 25])
+    # Behind a tone curve, noise differs with brightness, so blocks are compared with their like.
+    relative, usual = each[:, 3].copy(), np.percentile(each[:, 3], 25) + 1e-30
+    for alike in np.array_split(np.argsort(rows.mean(1)), _BRIGHTNESSES):
+        level = np.percentile(relative[alike], 25) / usual
+        relative[alike] /= level.clip(1 / _MOST_SPREAD**2, _MOST_SPREAD)
+    low, high = np.percentile(relative, [5, 25])
     error = np.sqrt((4 if overlap else 2) / (count * sizes))
     calm = np.argsort(each[:, 2:4].sum(1))[:count]
+    pixels = (blocks[calm] - blocks[calm].mean((1, 2), keepdims=True)).astype(float)
+    skew = float(np.median((pixels**3).mean((1, 2)) / (pixels.std((1, 2)) ** 3 + 1e-90)))
     middle = squares[calm].mean(0)[rings[:, 2] > 0]
     isotropy = float(np.percentile(middle, 25) / (middle.mean() + 1e-30))
-    return _Rings(powers, np.median(each, 0) / powers, error, high / (low + 1e-30), isotropy)
+    return _Rings(powers, np.median(each, 0) / powers, error, high / (low + 1e-30), isotropy, skew)
 
 
 def _passed(psf: np.ndarray | None) -> np.ndarray:

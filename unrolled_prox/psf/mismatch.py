@@ -20,7 +20,7 @@ _LEAST_SEEN = 0.99
 _SLOPES = np.array([1.0, 1.6, 2.2, 2.8, 3.4], np.float32)
 _ERRORS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1, 3], np.float32)
 # The gain in log-likelihood from which an error counts: for each frequency, and in all.
-_EVIDENCE, _TOTAL_EVIDENCE = 0.02, 25
+_EVIDENCE, _TOTAL_EVIDENCE = 0.02, 5
 # A wrong PSF errs most at edges, where it does more harm than even noise of that power.
 _HARM = 2.0
 

@@ -33,7 +33,7 @@ from .plan import Plan, PlanePlan
 from .request import Block, Request
 from .resolution import at_resolution
 from .tiles import Span
-from .upscaling import on_fine_grid
+from .upscaling import on_fine_grid, repeated
 
 # Times the factor: the pixels between the observed ones settle slowly.
 _UPSCALING_ITERATIONS = 20
@@ -140,9 +140,7 @@ def restore_tile(
             x = at_resolution(x, options.resolution or [0] * ndim, boundary)
             x = x if options.encoding is None else options.encoding.encode(x)
             if (blank := blanks[index]) is not None:  # Areas stay blank, and lines are filled in.
-                blank = dilated(~dilated(~blank, ndim), ndim)
-                for axis, factor in enumerate(options.upscale, 1):
-                    blank = blank.repeat_interleave(factor, axis)
+                blank = repeated(dilated(~dilated(~blank, ndim), ndim), options.upscale)
                 x = x.masked_fill(blank, plan.readings[channel].blank or 0)
             kept = [span.scaled(f).kept for span, f in zip(spans, options.upscale, strict=True)]
             channels.append(x[(slice(None), *kept)])
@@ -194,11 +192,7 @@ def measure(
         if parts[0] is None:
             return None
         array = torch.stack(parts, 1).flatten(0, 1)[:, None]
-        if field < 3:
-            return on_fine_grid(array, options.upscale)
-        for axis, factor in enumerate(options.upscale, 2):
-            array = array.repeat_interleave(factor, axis) if factor > 1 else array
-        return array
+        return (on_fine_grid if field < 3 else repeated)(array, options.upscale)
 
     psf = None
     if tools.psfs is not None:

@@ -29,5 +29,9 @@ def pixel_area(factors: Sequence[int]) -> Tensor:
 
 def repeated(array: Any, factors: Sequence[int]) -> Any:
     """Enlarge the last axes of an array, a tensor or a Dask array, without restoring it."""
+    if isinstance(array, Tensor):
+        for axis, factor in enumerate(factors, -len(factors)):
+            array = array.repeat_interleave(factor, axis) if factor > 1 else array
+        return array
     pairs = zip(array.shape[-len(factors) :], factors, strict=True)
     return take(array, [np.arange(n * f) // f if f > 1 else slice(None) for n, f in pairs])

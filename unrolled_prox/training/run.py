@@ -22,8 +22,6 @@ from .task import WHITE, Task
 logger = logging.getLogger(__name__)
 
 MODEL, CONFIG = "model.safetensors", "config.yaml"
-# A copy of configs/quick.yaml, for those who have no checkout.
-QUICK = Path(__file__).with_name("quick.yaml")
 _PREVIEW_ROWS = 4
 
 
@@ -99,7 +97,7 @@ def _settings(
     config: str | os.PathLike[str] | Mapping[str, Any], overrides: list[str], folder: Any
 ) -> TrainingConfig:
     if not isinstance(config, Mapping):
-        settings = load_config(QUICK if config == "quick" else config, TrainingConfig, overrides)
+        settings = load_config(config, TrainingConfig, overrides)
     elif overrides:
         raise ValueError("overrides apply to a config file; change the dictionary itself")
     else:
