@@ -76,11 +76,10 @@ def photograph(height: int, width: int, method: str) -> None:
         start = time.perf_counter()
         process = subprocess.Popen([sys.executable, "-m", "unrolled_prox", *words], cwd=folder)
         _, status, usage = os.wait4(process.pid, 0)
+    assert status == 0
     seconds = time.perf_counter() - start
     peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    print(
-        f"{f'{height}×{width}×3':>12} {seconds:8.2f} s {peak:6.2f} GB  file to file, status {status}"
-    )
+    print(f"{f'{height}×{width}×3':>12} {seconds:8.2f} s {peak:6.2f} GB  file to file")
 
 
 def main() -> None:

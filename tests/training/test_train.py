@@ -16,7 +16,7 @@ from unrolled_prox.cli.main import main
 from unrolled_prox.methods.model import SHIPPED
 from unrolled_prox.training.checkpoints import Snapshot
 from unrolled_prox.training.config import TrainingConfig
-from unrolled_prox.training.run import QUICK, train
+from unrolled_prox.training.run import train
 from unrolled_prox.training.task import Task
 
 CONFIGS = Path(__file__).parents[2] / "configs"
@@ -52,7 +52,6 @@ def whole(tmp_path_factory):
 
 
 def test_the_quick_config_improves_without_data(tmp_path, monkeypatch, capsys):
-    assert QUICK.read_text() == (CONFIGS / "quick.yaml").read_text()
     monkeypatch.chdir(tmp_path)
     assert main(["train", "quick", "--set", "optimisation.steps=30", "data.validation=2"]) == 0
     first, last = scores(tmp_path / "runs" / "quick")

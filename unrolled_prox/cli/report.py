@@ -176,7 +176,7 @@ def _cut(array: Any, window: Sequence[range]) -> np.ndarray:
 def _blurred(
     x: Any, psf: Any, window: Sequence[range], boundary: str, tone: Encoding | None
 ) -> np.ndarray:
-    """Return a window of x's blurred light. Past an open border, the edge stands in for the scene."""
+    """Return a window of x's blurred light. Past an open border, the edge is repeated."""
     if psf is None:
         return _cut(x, window)
     reads = []

@@ -21,8 +21,8 @@ class Finding:
         label: Which item and channel it is; empty if there is only one.
         noise: The law of its noise, which `restore` would take as `noise`.
         origin: Whether that was given or estimated.
-        spectrum: The noise's power over its variance, at about 0.1, 0.2, 0.4, 0.6, 0.85 and 1.1 times
-            the Nyquist frequency; None if it is white.
+        spectrum: The noise's power over its variance, at about 0.1, 0.2, 0.4, 0.6, 0.85 and 1.1
+            times the Nyquist frequency; None if it is white.
         floor: The level that the result stays above, or its median if it varies; None if none.
         bad_pixels: How many were left out as hot, dead or struck, with their neighbours.
         blank_pixels: How many were left out as a blank margin.

@@ -55,7 +55,5 @@ def _board(folder: Path, start: int) -> Any:
     try:
         from torch.utils.tensorboard import SummaryWriter
     except ImportError:
-        raise ImportError(
-            "TensorBoard is not installed: pip install 'unrolled-prox[tensorboard]'"
-        ) from None
+        raise ImportError("TensorBoard is not installed: pip install tensorboard") from None
     return SummaryWriter(str(folder / "tensorboard"), purge_step=start + 1 if start else 0)
