@@ -55,7 +55,9 @@ _FIRST_SIDE, _MARGIN = 9, 5
 _FAINT, _SLIGHT = 0.03, 0.015
 # The edges of a sharp photograph are up to this wide, as a standard deviation in pixels, and
 # seem wider by up to the second number in noise.
-_SHARP, _NOISY_SHARP = 0.95, 0.5
+_SHARP, _NOISY_SHARP = 0.87, 0.45
+# Widths are those of the brightest samples that hold this share of the light.
+_BULK = 0.85
 
 
 @torch.no_grad()
@@ -137,7 +139,9 @@ def _recentred(kernel: Tensor, zoom: float, reach: list[int]) -> Tensor:
 
 
 def _width(kernel: Tensor) -> float:
-    """Return the kernel's standard deviation along its longest direction."""
+    """Return the standard deviation of the kernel's bulk, along its longest direction."""
+    ordered = kernel.flatten().sort(descending=True).values
+    kernel = kernel * (kernel >= ordered[(ordered.cumsum(0) < _BULK).sum()])
     points = torch.cartesian_prod(*(_offsets(n, kernel) for n in kernel.shape))
     covariance = torch.cov(points.T, correction=0, aweights=kernel.flatten())
     return float(torch.linalg.eigvalsh(covariance)[-1].clamp_min(0).sqrt())
