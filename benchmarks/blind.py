@@ -2,7 +2,7 @@
 
     python benchmarks/blind.py [time] [quality]
 
-It needs scikit-image, for pictures. No constant of the estimate was fitted to their blurs.
+It needs scikit-image, for pictures.
 """
 
 import argparse

@@ -42,7 +42,7 @@ _CORE = _POLISH._replace(rounds=12, cut=0.025)
 _STARTS = (
     _Start(45, 2.0, _COARSE._replace(rounds=26)),
     _Start(32, 2.0, _COARSE._replace(cut=0.045, doubt=0.45)),
-    _Start(45, 1.5, _COARSE._replace(cut=0.1, doubt=0.45, evening=0.3, pooling=0.1)),
+    _Start(32, 2.0, _COARSE._replace(cut=0.1, doubt=0.7, tolerances=(1.2, 0.45))),
     _Start(math.inf, 0.7, _COARSE, handicap=0.15),
 )
 # A view at step n is reduced by _STEP to the power n.
