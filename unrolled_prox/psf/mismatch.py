@@ -19,10 +19,12 @@ _SIDE, _LEAST_SIDE, _MOST_SAMPLES = 192, 48, 1500
 _LEAST_SEEN = 0.99
 _SLOPES = np.array([1.0, 1.6, 2.2, 2.8, 3.4], np.float32)
 _ERRORS = np.array([0, 0.01, 0.03, 0.1, 0.3, 1, 3], np.float32)
-# The gain in log-likelihood from which an error counts: for each frequency, and in all.
+# The gain in log-likelihood from which an error counts fully: for each frequency, and in all.
 _EVIDENCE, _TOTAL_EVIDENCE = 0.02, 5
+# Below this share of that, it does not count at all.
+_DOUBT = 0.25
 # A wrong PSF errs most at edges, where it does more harm than even noise of that power.
-_HARM = 2.0
+_HARM = 3.0
 
 
 def mismatch_variance(
@@ -86,11 +88,15 @@ def mismatch_variance(
     expected = level * shapes + 1
     costs = (np.log(expected) + power / expected).mean(-1)
     slope, index = np.unravel_index(costs.argmin(), costs.shape)
-    if not costs[slope, index] < costs[:, 0].min() - _EVIDENCE - _TOTAL_EVIDENCE / len(power):
+    evidence = (costs[:, 0].min() - costs[slope, index]) / (
+        _EVIDENCE + _TOTAL_EVIDENCE / len(power)
+    )
+    belief = float(np.clip((evidence - _DOUBT) / (1 - _DOUBT), 0, 1))
+    if not belief > 0:
         return 0.0
     # White noise does as much harm if a Wiener filter lets as much of it through.
     scene = level[slope, index] * frequency ** -_SLOPES[slope]
     wrong = scene * _ERRORS[index] * error
     gain = passed * (scene / (scene * passed + wrong + 1)) ** 2
-    excess = _HARM * variance * float(gain @ wrong / gain.sum())
+    excess = _HARM * belief**2 * variance * float(gain @ wrong / gain.sum())
     return excess if math.isfinite(excess) else 0.0
