@@ -18,10 +18,11 @@ from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
 from unrolled_prox.methods.calibrated import Constants, restore_calibrated
-from unrolled_prox.restoration.computation import Tools, as_tensors, measure, read_planes
+from unrolled_prox.restoration.planes import as_tensors, measure, read_planes
 from unrolled_prox.restoration.request import read_request
 from unrolled_prox.restoration.restore import with_defaults
 from unrolled_prox.restoration.survey import survey
+from unrolled_prox.restoration.tools import Tools
 from unrolled_prox.training.scenes import random_scene
 
 

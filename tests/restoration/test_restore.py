@@ -10,7 +10,7 @@ from tests.restoration.pictures import blocks, blurred, counted, gaussian, noisy
 from unrolled_prox.methods import observation
 from unrolled_prox.methods.model import SHIPPED
 from unrolled_prox.noise.speckle import Speckle
-from unrolled_prox.restoration import computation
+from unrolled_prox.restoration import tools
 
 PSF = gaussian(1.3, 1.3)
 CLEAN = photograph()
@@ -338,7 +338,7 @@ def test_bad_input_is_named(arguments, message):
     ("shape", "method"), [((24, 24), "classical"), ((24, 24), "learned"), ((8, 8, 8), "classical")]
 )
 def test_gradients_follow_a_first_call_in_inference_mode(shape, method):
-    for cache in (computation._rule, computation._shipped):
+    for cache in (tools._rule, tools._shipped):
         cache.cache_clear()
     observed = torch.tensor(noisy(blocks(shape), 5))
     options = {"psf": np.ones([3] * len(shape)), "method": method}

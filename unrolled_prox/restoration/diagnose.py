@@ -7,12 +7,13 @@ import torch
 
 from ..methods.light import Light
 from ..noise.laws import Noise
-from .computation import Tools, as_tensors, measure, read_planes
 from .findings import Finding, findings
 from .plan import Plan
+from .planes import as_tensors, measure, read_planes
 from .request import Block, Request, read_request
 from .restore import with_defaults
 from .survey import sample, survey
+from .tools import Tools
 
 
 @dataclass(frozen=True)

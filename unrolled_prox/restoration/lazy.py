@@ -7,11 +7,13 @@ import numpy as np
 import torch
 
 from . import arrays
-from .computation import Tools, as_tensors, require_finite, restore_tile
+from .computation import require_finite, restore_tile
 from .findings import log_plan
+from .planes import as_tensors
 from .request import Block, Request
 from .survey import survey
 from .tiles import mosaic
+from .tools import Tools
 
 
 class _Opaque:

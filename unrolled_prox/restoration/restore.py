@@ -17,13 +17,15 @@ from ..methods.model import Model
 from ..noise.laws import Noise
 from ..solvers.base import Solver
 from . import arrays
-from .computation import Tools, as_tensors, require_finite, restore_tile
+from .computation import require_finite, restore_tile
 from .findings import log_plan
 from .lazy import restore_lazily
+from .planes import as_tensors
 from .progress import watched
 from .request import Block, Request, read_request
 from .survey import sample, survey
 from .tiles import take
+from .tools import Tools
 from .upscaling import repeated
 
 logger = logging.getLogger("unrolled_prox")

@@ -12,12 +12,13 @@ from .._checks import require
 from .._tensors import as_real, as_tensor, store
 from ..noise.laws import Noise, levels_of
 from . import arrays
-from .computation import Tools, restore_tile
+from .computation import restore_tile
 from .findings import log_plan
 from .request import Block, packed_psfs, per_plane, read_request
 from .restore import with_defaults
 from .survey import sample, survey
 from .tiles import take
+from .tools import Tools
 from .upscaling import repeated
 
 
