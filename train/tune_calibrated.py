@@ -151,10 +151,7 @@ def error_in_db(simulation: Simulation, constants: Constants) -> Tensor:
     tools, own = Tools.of(request, [plan]), plan.planes[0]
     planes = read_planes(request, tools, [plan], as_tensors(block, request.options.device))[0]
     measurement = measure(request.options, tools, planes, ["open"] * simulation.observed.ndim)
-    least = None if own.least is None else torch.tensor([own.least])
-    x = restore_calibrated(
-        measurement, least, own.steps, has_ground=own.has_ground, constants=constants
-    )
+    x = restore_calibrated(measurement, own.steps, has_ground=own.has_ground, constants=constants)
     return 10 * simulation.error(x[0, 0] * own.scale).log10()
 
 

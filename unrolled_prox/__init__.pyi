@@ -57,4 +57,5 @@ from .solvers.msist import MSIST as MSIST
 from .solvers.ppxa_plus import PPXAPlus as PPXAPlus
 from .solvers.problem import Problem as Problem
 from .solvers.richardson_lucy import RichardsonLucy as RichardsonLucy
+from .training.fine_tuning import fine_tune as fine_tune
 from .training.run import train as train

@@ -40,9 +40,11 @@ def test_a_model_comes_back_from_its_file(solver, tmp_path):
     assert not torch.allclose(restored(loaded), restored(up.Model(solver, 2, **options)))
 
 
-def test_a_file_of_format_1_gives_the_result_it_gave_when_it_was_written():
-    expected = load_file(FIXTURES / "weights-v1-result.safetensors")["restored"]
-    torch.testing.assert_close(restored(up.Model.load(STORED)), expected, rtol=0, atol=2e-4)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_gives_the_result_it_gave_when_it_was_written(version):
+    expected = load_file(FIXTURES / f"weights-v{version}-result.safetensors")["restored"]
+    model = up.Model.load(FIXTURES / f"weights-v{version}.safetensors")
+    torch.testing.assert_close(restored(model), expected, rtol=0, atol=2e-4)
 
 
 @pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
@@ -75,7 +77,7 @@ def test_nothing_is_unpickled(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": "2"}, "upgrade unrolled-prox"),
+        ({"version": "3"}, "upgrade unrolled-prox"),
         ({"format": "other"}, "holds no unrolled-prox model"),
         ({"format": "unrolled-prox-checkpoint"}, r"model\.safetensors"),
         ({"config": "{"}, "config is damaged"),

@@ -12,6 +12,10 @@ from unrolled_prox.training.seeding import generator
 RAMP = np.arange(48, dtype=np.uint8).reshape(6, 8)
 
 
+def from_pairs(clean, observed):
+    return datasets.scaled(*datasets.stored_pairs(clean, observed), colour=False)
+
+
 def write(folder, images):
     for name, pixels in images.items():
         (folder / name).parent.mkdir(parents=True, exist_ok=True)
@@ -30,7 +34,7 @@ def test_a_folder_gives_grey_images_with_white_at_one(tmp_path):
 
 def test_crops_take_every_place_and_orientation_and_keep_pairs_aligned(tmp_path):
     clean = write(tmp_path / "clean", {"a.png": RAMP})
-    pairs = datasets.from_pairs(clean, write(tmp_path / "observed", {"a.tif": 2 * RAMP}))
+    pairs = from_pairs(clean, write(tmp_path / "observed", {"a.tif": 2 * RAMP}))
     before = torch.get_rng_state()
     crops = torch.stack([datasets.random_crop(pairs, generator(i), 5) for i in range(500)])
     assert len(crops.unique(dim=0)) == 2 * 4 * 8
@@ -40,7 +44,7 @@ def test_crops_take_every_place_and_orientation_and_keep_pairs_aligned(tmp_path)
 
 
 def test_a_torchvision_dataset_splits_into_disjoint_parts():
-    images = datasets.from_dataset(FakeData(10, (3, 8, 9)))
+    images = datasets.scaled(datasets.stored(FakeData(10, (3, 8, 9))), colour=False)
     training, validation = datasets.split(images, 0.2)
     assert (len(training), len(validation)) == (8, 2)
     assert len(torch.stack([*training, *validation]).unique(dim=0)) == 10
@@ -53,9 +57,9 @@ def test_unusable_data_is_named(tmp_path):
         datasets.from_folder(tmp_path)
     one = write(tmp_path / "one", {"a.png": RAMP})
     with pytest.raises(ValueError, match="'a'"):
-        datasets.from_pairs(one, write(tmp_path / "other", {"b.png": RAMP}))
+        from_pairs(one, write(tmp_path / "other", {"b.png": RAMP}))
     with pytest.raises(ValueError, match="differ in size"):
-        datasets.from_pairs(one, write(tmp_path / "small", {"a.png": RAMP[1:]}))[0]
+        from_pairs(one, write(tmp_path / "small", {"a.png": RAMP[1:]}))[0]
     with pytest.raises(ValueError, match=r"a\.png is 6 x 8"):
         datasets.random_crop(datasets.from_folder(one), generator(0), 7)
     with pytest.raises(ValueError, match="each side"):
@@ -78,5 +82,5 @@ def test_a_stack_gives_planes_or_volumes(tmp_path):
 def test_a_dataset_of_arrays_may_hold_volumes_in_any_layout():
     volume = np.random.default_rng(0).random((5, 6, 8), np.float32)
     given = [volume, torch.tensor(volume), volume.astype(">f4"), volume[::-1].copy()[::-1]]
-    for image in datasets.from_dataset(given):
+    for image in datasets.scaled(datasets.stored(given), colour=False):
         np.testing.assert_allclose(image, volume[None] / volume.max(), atol=1e-6)

@@ -10,10 +10,15 @@ from .options import add_device
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "config",
-        help="a YAML file, or one that comes with the package: quick (needs no data), train-ppxa, "
-        "train-douglas-rachford or train-msist",
+        help="a YAML file, or one that comes with the package: quick (needs no data), fine-tune, "
+        "shipped, train-ppxa, train-douglas-rachford or train-msist",
     )
     parser.add_argument("--data", metavar="FOLDER", help="clean images, in place of the config's")
+    parser.add_argument(
+        "--observed",
+        metavar="FOLDER",
+        help="real observations: with the clean images' names, or alone if there are none",
+    )
     parser.add_argument(
         "-o",
         "--output",
@@ -37,6 +42,7 @@ def run(args: argparse.Namespace) -> None:
     train(
         args.config,
         args.data,
+        observed=args.observed,
         output=args.output or Path("runs") / Path(args.config).stem,
         overrides=args.set,
         device=args.device,

@@ -1,7 +1,7 @@
 """The proxes of an unrolled layer: the solver's own, with learned thresholds."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -17,11 +17,23 @@ from .schedule import Schedule, bounded
 from .unet import Map, UNet
 
 
+class Context(NamedTuple):
+    """What a conditioned network is told about its problem."""
+
+    features: Tensor | None = None  # (batch, feature)
+    guide: Tensor | None = None  # (batch, channel, map, *spatial), for the adaptive thresholds
+    adapt_every: int = 1  # the layers from one run of the adaptive network to the next
+    skipped: Collection[int] = ()  # the layers to leave out
+    error: Tensor | None = None  # (batch,), the size of the estimate's error to be expected
+    planes: int = 1  # how many items in a row make one picture
+
+
 class Memory(NamedTuple):
     """What the adaptive network leaves for later layers. It is empty before the first."""
 
     hidden: Sequence[Tensor] = ()
     corrections: Sequence[Tensor] = ()
+    shift: Tensor | float = 0.0
 
 
 class Surroundings(NamedTuple):
@@ -30,15 +42,16 @@ class Surroundings(NamedTuple):
     layer: int
     x: Tensor
     embedding: Tensor | None
-    guide: Tensor | None
+    context: Context
     memory: Memory
     terms: Sequence[Term]  # as the problem states them
     adapts: bool  # whether the network runs, or else its last corrections stay
+    image: Tensor | None = None  # the point that `CorrectedThresholds` corrects
 
 
 class Shrunk(NamedTuple):
     points: list[Signal]  # the prox of each function
-    groups: list[list["_Subbands"]]  # for each penalty, the arrays that it acts on
+    groups: list[list["Subbands"]]  # for each penalty, the arrays that it acts on
     memory: Memory
 
     def thresholds(self) -> list[list[Tensor]]:
@@ -47,7 +60,7 @@ class Shrunk(NamedTuple):
 
 
 @dataclass
-class _Subbands:
+class Subbands:
     """One array of coefficients on its way through a layer."""
 
     penalty: Penalty
@@ -97,13 +110,13 @@ class Thresholds(nn.Module):
                     function.penalised(point), function.thresholds(point, step), strict=True
                 )
                 groups[index] = [
-                    _Subbands(function, *pair, octaves[level] if octaves else None)
+                    Subbands(function, *pair, octaves[level] if octaves else None)
                     for level, pair in enumerate(pairs)
                 ]
                 continue
             results[index] = function.prox(point, step)
             if self.network is not None and around.adapts and _is_image(point, around.x):
-                pulls.append(_asinh((results[index] - point) * step.rsqrt()))
+                pulls.append(asinh((results[index] - point) * step.rsqrt()))
         everything = [subbands for group in groups.values() for subbands in group]
         self._scale(everything, around)
         memory = around.memory
@@ -116,7 +129,7 @@ class Thresholds(nn.Module):
             results[index] = with_arrays(points[index], [*map(self._shrink, group), *free])
         return Shrunk(results, list(groups.values()), memory)
 
-    def _scale(self, everything: Sequence[_Subbands], around: Surroundings) -> None:
+    def _scale(self, everything: Sequence[Subbands], around: Surroundings) -> None:
         """Apply the learned factors, and measure the coefficients if that is needed."""
         x = around.x
         counts = [_count(s, x) for s in everything]
@@ -128,27 +141,27 @@ class Thresholds(nn.Module):
                 s.magnitude = s.penalty.magnitude(s.values)
 
     def _adapt(
-        self, everything: Sequence[_Subbands], pulls: Sequence[Tensor], around: Surroundings
+        self, everything: Sequence[Subbands], pulls: Sequence[Tensor], around: Surroundings
     ) -> Memory:
         """Return the network's hidden state, and its correction for each array."""
         assert self.network is not None and self.bias is not None
         x = around.x
-        maps = [Map(_as_maps(array, x)) for array in pulls]
-        if around.guide is not None:
-            maps.append(Map(_as_maps(around.guide, x)))
+        maps = [Map(as_maps(array, x)) for array in pulls]
+        if around.context.guide is not None:
+            maps.append(Map(as_maps(around.context.guide, x)))
         shapes = []
         for s in everything:
             assert s.magnitude is not None
             # log(1 + e·|c|/τ), which is three times as quick this way as by `softplus`.
             floor = s.positive_threshold()
             size = torch.add(floor, s.magnitude, alpha=math.e).log() - floor.log()
-            maps.append(Map(_as_maps(size - 1, x), s.octave))
+            maps.append(Map(as_maps(size - 1, x), s.octave))
             if not s.values.is_complex():
-                maps.append(Map(_as_maps(s.values * (size / s.magnitude), x), s.octave))
+                maps.append(Map(as_maps(s.values * (size / s.magnitude), x), s.octave))
             # The smooth shrink may treat the members of a group apart; a prox may not.
             shapes.append(s.values.shape if self.smooth else size.shape)
         wanted = [
-            Map(_as_maps(x.new_empty(()).expand(shape), x), s.octave)
+            Map(as_maps(x.new_empty(()).expand(shape), x), s.octave)
             for s, shape in zip(everything, shapes, strict=True)
         ]
         bias = self.bias(around.layer, sum(self.network.widths), x, around.embedding)
@@ -163,7 +176,7 @@ class Thresholds(nn.Module):
             corrections.append(correction if self.smooth else bounded(correction))
         return Memory(hidden, corrections)
 
-    def _shrink(self, s: _Subbands) -> Tensor:
+    def _shrink(self, s: Subbands) -> Tensor:
         if not self.smooth:
             return s.penalty.shrink(s.values, s.final_threshold())
         assert s.magnitude is not None
@@ -181,7 +194,7 @@ def _octaves(penalty: Penalty, point: Signal, around: Surroundings) -> Sequence[
     return None
 
 
-def _asinh(value: Tensor) -> Tensor:
+def asinh(value: Tensor) -> Tensor:
     """`torch.asinh`, which is five times slower on a CPU."""
     sign = torch.ones_like(value).copysign(value.detach())
     return sign * torch.addcmul((value * value + 1).sqrt(), sign, value).log()
@@ -191,13 +204,13 @@ def _is_image(point: Signal, x: Tensor) -> bool:
     return not isinstance(point, Bands) and point.shape == x.shape
 
 
-def _count(s: _Subbands, x: Tensor) -> int:
+def _count(s: Subbands, x: Tensor) -> int:
     """Return how many subbands of an array have a threshold of their own."""
     grouped = [axis % s.values.ndim for axis in getattr(s.penalty, "group", ())]
     return s.values.shape[2] if s.values.ndim > x.ndim and 2 not in grouped else 1
 
 
-def _as_maps(array: Tensor, x: Tensor) -> Tensor:
+def as_maps(array: Tensor, x: Tensor) -> Tensor:
     """`(batch, channel, ..., *spatial)` to `(batch·channel, maps, *spatial)`."""
     array = array.expand(*x.shape[:2], *array.shape[2:])
     return array.reshape(x.shape[0] * x.shape[1], -1, *array.shape[2 - x.ndim :])

@@ -29,11 +29,12 @@ class UNet(nn.Module):
 
     Args:
         widths: The channels at each resolution, finest first.
+        planes: The most planes that a picture has. One with fewer uses the weights of the first.
     """
 
-    def __init__(self, widths: Sequence[int]) -> None:
+    def __init__(self, widths: Sequence[int], planes: int = 1) -> None:
         super().__init__()
-        self.widths = tuple(widths)
+        self.widths, self.planes = tuple(widths), planes
         seeds = itertools.count(3)
         last = len(widths) - 1
         stages = nn.ModuleList(_Stage(i == 0, i == last, seeds) for i in range(len(widths)))
@@ -47,6 +48,9 @@ class UNet(nn.Module):
         shape: Sequence[int],
         bias: Tensor,
         hidden: Sequence[Tensor],
+        *,
+        gain: Tensor | None = None,
+        planes: int = 1,
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Return one map per entry of `wanted`, and the next hidden state.
 
@@ -56,6 +60,9 @@ class UNet(nn.Module):
             shape: The grid's spatial shape.
             bias: Added to the channels of every resolution; `(item or 1, sum(widths))`.
             hidden: The state that the last call returned, or empty.
+            gain: Like `bias`; the channels are multiplied by 1 + this.
+            planes: How many items in a row make one picture, which is then one item of the
+                bias and of the state.
         """
         pyramid = _Pyramid(shape, len(self.widths))
         trailing = (..., *[None] * len(shape))
@@ -64,8 +71,13 @@ class UNet(nn.Module):
         skips: list[Tensor] = []
         for depth, inputs in enumerate(pyramid.gather(maps)):
             stage, width = self.stages[depth], self.widths[depth]
-            h = stage.encode(inputs, skips[-1] if skips else None, width)
-            h = h.add_(biases[depth].to(h))
+            finer = skips[-1] if skips else None
+            h = stage.encode(_joined(inputs, planes), finer, width, self.planes // planes)
+            if gain is None:
+                h = h.add_(biases[depth].to(h))
+            else:
+                factor = 1 + gain[trailing].split(self.widths, 1)[depth]
+                h = torch.addcmul(biases[depth].to(h), h, factor.to(h))
             if hidden:
                 h = torch.addcmul(h, memories[depth].to(h), hidden[depth])
             skips.append(stage.first_block(h))
@@ -73,7 +85,11 @@ class UNet(nn.Module):
         for stage, skip in zip(reversed(self.stages), reversed(skips), strict=True):
             states.insert(0, stage.decode(skip, states[0]) if states else skip)
         counts = pyramid.channels(wanted)
-        outputs = [s.outlet(h, n) for s, h, n in zip(self.stages, states, counts, strict=True)]
+        outputs = [
+            stage.outlet(h, n * planes, spare_outputs=self.planes // planes)
+            for stage, h, n in zip(self.stages, states, counts, strict=True)
+        ]
+        outputs = [output.unflatten(1, (planes, -1)).flatten(0, 1) for output in outputs]
         return pyramid.scatter(outputs, wanted), states
 
 
@@ -91,8 +107,8 @@ class _Stage(nn.Module):
             self.up = _Convolution(1, 0.5, next(seeds))
             self.second_block = _Block(seeds)
 
-    def encode(self, inputs: Tensor, finer: Tensor | None, width: int) -> Tensor:
-        h = self.inlet(inputs, width)
+    def encode(self, inputs: Tensor, finer: Tensor | None, width: int, spare: int) -> Tensor:
+        h = self.inlet(inputs, width, spare_inputs=spare)
         return h if finer is None else self.down(finer, width).add_(h)
 
     def decode(self, skip: Tensor, coarser: Tensor) -> Tensor:
@@ -119,13 +135,19 @@ class _Convolution(LazyModule):
         self.weight = unshaped()
         self.bias = unshaped()
 
-    def forward(self, h: Tensor, channels: int) -> Tensor:
+    def forward(
+        self, h: Tensor, channels: int, *, spare_inputs: int = 1, spare_outputs: int = 1
+    ) -> Tensor:
+        """The weights are for `spare` times the channels that this call has."""
         # A resolution that has nothing to write still gets one channel: torch refuses none.
-        shape = (max(channels, 1), h.shape[1], *[self.size] * (h.ndim - 2))
+        channels = max(channels, 1)
+        shape = (channels * spare_outputs, h.shape[1] * spare_inputs, *[self.size] * (h.ndim - 2))
         weight = materialise(self.weight, lambda: random_weights(shape, self.gain, self.seed))
         bias = materialise(self.bias, lambda: torch.zeros(shape[0]))
         if weight.shape != shape:
             raise mismatch("network weights in a layer", weight.numel(), math.prod(shape))
+        if spare_inputs * spare_outputs > 1:
+            weight, bias = weight[:channels, : h.shape[1]], bias[:channels]
         weight, bias = weight.to(h.device), bias.to(h.device)
         if h.dtype == torch.float64 or weight.dtype == torch.float64:
             weight, bias = weight.to(h.dtype), bias.to(h.dtype)
@@ -191,6 +213,14 @@ class _Pyramid:
 
     def _padded_shape(self, octave: int) -> tuple[int, ...]:
         return tuple(length * 2 ** (self.depths - octave) for length in self._shape(self.depths))
+
+
+def _joined(array: Tensor, planes: int) -> Tensor:
+    """`(item·planes, c, ...)` to `(item, planes·c, ...)`, with the channels last in memory."""
+    if planes == 1:
+        return array
+    split = array.movedim(1, -1).unflatten(0, (-1, planes))
+    return split.movedim(1, -2).flatten(-2).movedim(-1, 1)
 
 
 def _pad(array: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -14,23 +14,15 @@ from ..operators.bands import Bands, Signal, with_arrays
 from ..solvers.base import Plan, Solver, State
 from ..solvers.driver import Backprop, as_gradient, begin, finish
 from ..solvers.problem import Problem
+from .corrections import CorrectedThresholds
 from .gradients import Implicit
 from .lazy import materialise
 from .schedule import Embedding, Schedule
-from .thresholds import Memory, Shrunk, Surroundings, Thresholds
+from .thresholds import Context, Memory, Shrunk, Surroundings, Thresholds
 from .unet import UNet
 
 GROUPS = ("step", "relaxation", "threshold", "alpha", "network")
 DEFAULT_WIDTHS = (16, 24, 32)
-
-
-class Context(NamedTuple):
-    """What a conditioned network is told about its problem."""
-
-    features: Tensor  # (batch, feature)
-    guide: Tensor | None = None  # (batch, channel, map, *spatial), for the adaptive thresholds
-    adapt_every: int = 1  # the layers from one run of the adaptive network to the next
-    skipped: Collection[int] = ()  # the layers to leave out
 
 
 class _Carried(NamedTuple):
@@ -43,7 +35,8 @@ class Unrolled(nn.Module):
 
     Every learned number is a factor on the one that the solver derives from the problem, so one
     network serves any size, PSF and noise level. Its parameters take their shapes from the first
-    problem, or from a state dict. The arguments `features` and `context` are private to `Model`.
+    problem, or from a state dict. The arguments `features`, `planes` and `context` are private to
+    `Model`.
     """
 
     def __init__(
@@ -56,6 +49,7 @@ class Unrolled(nn.Module):
         smooth: bool = False,
         gradient: Backprop | None = None,
         features: int = 0,
+        planes: int | None = None,
     ) -> None:
         super().__init__()
         if not isinstance(solver, Solver):
@@ -79,9 +73,9 @@ class Unrolled(nn.Module):
         widths = DEFAULT_WIDTHS if adaptive is True else adaptive or ()
         for width in widths:
             require_count("each width of the adaptive network", width)
-        self.thresholds = Thresholds(
+        self.thresholds = (Thresholds if planes is None else CorrectedThresholds)(
             schedule("threshold", "thresholds"),
-            UNet(widths) if widths else None,
+            UNet(widths, planes or 1) if widths else None,
             schedule("network", "network channels") if widths else None,
             smooth,
         )
@@ -100,6 +94,19 @@ class Unrolled(nn.Module):
         with torch.no_grad():
             self._run(problem, start, context, lambda shrunk: maps.append(shrunk.thresholds()))
         return maps
+
+    @torch.no_grad()
+    def factors(self, like: Tensor, context: Context) -> dict[str, Tensor]:
+        """Return each group's learned factors, `(layer, item, count)`, for the layers that run."""
+        embedding = None if self.embedding is None else self.embedding(context.features)
+        layers = [index for index in range(self.layers) if index not in context.skipped]
+        schedules = self.step, self.relaxation, self.thresholds.factors, self.alpha
+        return {
+            group: torch.stack([s(i, s.table.shape[1], like, embedding) for i in layers])
+            .exp()
+            .expand(-1, len(like), -1)
+            for group, s in zip(GROUPS, schedules, strict=False)
+        }
 
     def freeze(self, *groups: str, frozen: bool = True) -> "Unrolled":
         """Stop training these groups of parameters, or with `frozen=False` resume it."""
@@ -125,16 +132,16 @@ class Unrolled(nn.Module):
         inspect: Callable[[Shrunk], None],
     ) -> Tensor:
         plan, first = begin(problem, self.solver, start)
-        embedding = guide = None
+        told, embedding = context or Context(), None
         if self.embedding is not None:
-            if context is None:
+            if told.features is None:
                 raise ValueError("this network reads features of its problem; pass context=")
-            embedding, guide = self.embedding(context.features), context.guide
+            embedding = self.embedding(told.features)
 
         def layer(index: int, carried: _Carried) -> _Carried:
-            memory, adapts = carried.memory, context is None or index % context.adapt_every == 0
+            memory, adapts = carried.memory, index % told.adapt_every == 0
             around = Surroundings(
-                index, carried.state.x, embedding, guide, memory, problem.terms, adapts
+                index, carried.state.x, embedding, told, memory, problem.terms, adapts
             )
 
             def proxes(*arguments: Any) -> list[Signal]:
@@ -153,7 +160,7 @@ class Unrolled(nn.Module):
         def loop() -> _Carried:
             carried = _Carried(first, Memory())
             for index in range(self.layers):
-                if context is None or index not in context.skipped:
+                if index not in told.skipped:
                     carried = self.gradient.step(functools.partial(layer, index), carried)
             return carried
 

@@ -13,7 +13,8 @@ from torch import Tensor
 from .._atomic import replacing
 
 FORMAT = "unrolled-prox weights"
-VERSION = 1
+# Format 2 added a key to the config, whose default gives the models of format 1.
+VERSION = 2
 
 
 def save_weights(
@@ -42,9 +43,9 @@ def load_weights(path: str | os.PathLike[str]) -> tuple[dict[str, Tensor], dict[
             f"{path} holds no unrolled-prox model; use a run's model.safetensors, or a file from"
             " Model.save"
         )
-    if metadata.get("version") != str(VERSION):
+    if metadata.get("version") not in [str(known) for known in range(1, VERSION + 1)]:
         raise ValueError(
-            f"{path} has weights format {metadata.get('version')}, and this release reads"
+            f"{path} has weights format {metadata.get('version')}, and this release reads up to"
             f" {VERSION}; upgrade unrolled-prox"
         )
     for name, tensor in tensors.items():

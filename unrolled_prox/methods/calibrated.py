@@ -114,7 +114,6 @@ def starting_steps(peak_over_noise: float) -> int:
 
 def restore_calibrated(
     measurement: Measurement,
-    least: Tensor | None,
     steps: int,
     *,
     has_ground: bool = True,
@@ -129,7 +128,6 @@ def restore_calibrated(
 
     Args:
         measurement: What to restore.
-        least: For each plane, a value that x cannot be below.
         steps: The `starting_steps` to take.
         has_ground: Whether x must also be above the scene's `ground`.
         strength: Multiplies the priors.
@@ -140,7 +138,7 @@ def restore_calibrated(
         constants: The rule's numbers.
     """
     fit, blur, priors, etas, floor, window, starts = _setup(
-        measurement, least, steps, has_ground, strength, constants
+        measurement, steps, has_ground, strength, constants
     )
     operators = [blur, *[prior.operator for prior in priors], Identity()]
     # Across thick planes, the features of one say little of the next.
@@ -191,13 +189,12 @@ def restore_calibrated(
 
 def _setup(
     measurement: Measurement,
-    least: Tensor | None,
     steps: int,
     has_ground: bool,
     strength: float,
     o: Constants,
 ) -> _Setup:
-    light = Light.of(measurement)
+    light, least = Light.of(measurement), measurement.least
     floor = light.ground
     if least is not None:
         floor = floor.maximum(per_item(least, floor)) if has_ground else per_item(least, floor)

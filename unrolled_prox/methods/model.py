@@ -10,18 +10,24 @@ from torch import Tensor, nn
 
 from .._checks import require, require_count
 from .._tensors import as_real
-from ..learning.unrolled import Context, Unrolled
+from ..functions.base import Term
+from ..functions.box import Box
+from ..learning.thresholds import Context
+from ..learning.unrolled import Unrolled
 from ..learning.weights import load_weights, save_weights
 from ..noise.laws import Gaussian, Noise
 from ..operators.bands import per_item
 from ..operators.base import Identity
-from ..operators.differences import Gradient
 from ..solvers.driver import Backprop
 from ..solvers.names import solver_named
 from ..solvers.problem import Problem
 from .borders import Boundary
+from .context import detailed_context, feature_count, guide_maps
+from .measurement import of_channels
 from .observation import FEATURES, Observation, observe
+from .opponent import from_opponent
 from .rule import Rule
+from .white_noise import observe_as_white
 
 SHIPPED = Path(__file__).with_name("learned.safetensors")
 
@@ -29,7 +35,7 @@ SHIPPED = Path(__file__).with_name("learned.safetensors")
 class Model(nn.Module):
     """An unrolled solver on the default problem, for any size, PSF and units.
 
-    Untrained, it is `layers` iterations of the classical solver. Pass it to `restore` as `method`.
+    Untrained, it is `layers` iterations of a classical solver. Pass it to `restore` as `method`.
 
     Args:
         solver: `"ppxa+"`, `"douglas-rachford"` or `"msist"`.
@@ -43,6 +49,10 @@ class Model(nn.Module):
         adapt_every: With a PSF, the adaptive network runs in the first layer and then only once
             in this many, and its factors stay in between. Denoising runs it in every layer.
         denoising_layers: The layers, counted from 0, that run only when there is no PSF.
+        corrected: Whether the adaptive network also adds a correction to the image, in a term
+            that keeps it above the floor. Such a model reads the noise's spectrum, and restores a
+            picture's three colours together. It needs PPXA+, `adaptive`, `smooth` and
+            `conditioned`.
         dimensions: The number of spatial axes.
         gradient: As in `unroll`. It is not saved.
     """
@@ -59,6 +69,7 @@ class Model(nn.Module):
         conditioned: bool = False,
         adapt_every: int = 1,
         denoising_layers: Collection[int] = (),
+        corrected: bool = False,
         dimensions: int = 2,
         gradient: Backprop | None = None,
     ) -> None:
@@ -70,6 +81,10 @@ class Model(nn.Module):
             set(denoising_layers) <= set(range(1, layers)),
             f"denoising_layers must be from 1 to {layers - 1}, not {denoising_layers!r}",
         )
+        require(
+            not corrected or (solver == "ppxa+" and bool(adaptive) and smooth and conditioned),
+            'a corrected model needs solver="ppxa+", with adaptive, smooth and conditioned',
+        )
         self.config: dict[str, Any] = {
             "solver": solver,
             "layers": layers,
@@ -80,6 +95,7 @@ class Model(nn.Module):
             "conditioned": conditioned,
             "adapt_every": adapt_every,
             "denoising_layers": list(denoising_layers),
+            "corrected": corrected,
             "dimensions": dimensions,
         }
         step = solver_named(solver)
@@ -91,7 +107,8 @@ class Model(nn.Module):
             adaptive=adaptive,
             smooth=smooth,
             gradient=gradient,
-            features=len(FEATURES) if conditioned else 0,
+            features=feature_count(dimensions) if corrected else len(FEATURES) * conditioned,
+            planes=(3 if dimensions == 2 else 1) if corrected else None,
         ).freeze(*([freeze] if isinstance(freeze, str) else freeze))
         with torch.no_grad():  # One small problem gives the parameters their shapes.
             self(torch.zeros(1, 1, *[8] * dimensions), None, Gaussian(1.0))
@@ -105,11 +122,13 @@ class Model(nn.Module):
         mask: Tensor | None = None,
         boundary: Boundary = "periodic",
     ) -> Tensor:
-        """Restore a `(batch, channel, *spatial)` tensor, for a PSF of any scale or None."""
-        observation = observe(
-            observed, _of_unit_sum(psf, observed), noise, mask=mask, boundary=boundary
-        )
-        return observation.in_data_units(self.estimate(observation))
+        """Restore a `(batch, channel, *spatial)` tensor, for a PSF of any scale or None.
+
+        A corrected model takes three channels of a 2-D picture for red, green and blue.
+        """
+        observation = self._observe(observed, psf, noise, mask, boundary)
+        x = observation.in_data_units(self.estimate(observation)).reshape(observed.shape)
+        return x if observation.planes == 1 else torch.stack(from_opponent(x.unbind(1)), 1)
 
     def estimate(self, observation: Observation, strength: float = 1.0) -> Tensor:
         """Return the estimate on the observation's grid, in its units."""
@@ -122,7 +141,7 @@ class Model(nn.Module):
 
         The penalties are the dual tree's and then, for PPXA+, the total variation's.
         """
-        observation = observe(observed, _of_unit_sum(psf, observed), noise)
+        observation = self._observe(observed, psf, noise, None, "periodic")
         maps = self.network.threshold_maps(*self._arguments(observation, 1.0))
         return [
             [
@@ -131,6 +150,18 @@ class Model(nn.Module):
             ]
             for layer in maps
         ]
+
+    def learned_factors(
+        self, observed: Tensor, psf: Tensor | None, noise: Noise
+    ) -> dict[str, Tensor]:
+        """Return what training has multiplied the solver's own numbers by, for this problem.
+
+        Each entry is `(layer, item, count)`: `"step"` for each term, `"threshold"` for each
+        subband, `"alpha"` for each of MSIST's subbands, and `"relaxation"` for the odds of λ.
+        """
+        observation = self._observe(observed, psf, noise, None, "periodic")
+        _, start, context = self._arguments(observation, 1.0)
+        return self.network.factors(start, context)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the weights and the config to a safetensors file."""
@@ -148,6 +179,24 @@ class Model(nn.Module):
             raise ValueError(f"the weights in {path} do not fit their config: {cause}") from error
         return model
 
+    @classmethod
+    def shipped(cls) -> "Model":
+        """Return a copy of the model behind `restore(..., method="learned")`."""
+        return cls.load(SHIPPED)
+
+    def _observe(
+        self,
+        observed: Tensor,
+        psf: Tensor | None,
+        noise: Noise,
+        mask: Tensor | None,
+        boundary: Boundary,
+    ) -> Observation:
+        psf = _of_unit_sum(psf, observed)
+        if not self.config["corrected"]:
+            return observe(observed, psf, noise, mask=mask, boundary=boundary)
+        return observe_as_white(of_channels(observed, psf, noise, mask, boundary))
+
     def _arguments(
         self, observation: Observation, strength: float
     ) -> tuple[Problem, Tensor, Context]:
@@ -157,11 +206,18 @@ class Model(nn.Module):
             f' {observation.grid.ndim}; use method="classical"',
         )
         problem, start = self.rule(observation, strength)
-        guide = _guide(observation) if self.config["conditioned"] else None
-        if isinstance(observation.blur, Identity):
-            return problem, start, Context(observation.features, guide)
-        every, skipped = self.config["adapt_every"], self.config["denoising_layers"]
-        return problem, start, Context(observation.features, guide, every, skipped)
+        if self.config["corrected"]:
+            _, frame, _ = problem.terms
+            floor = Box() if observation.floor is None else Box(observation.floor)
+            problem = Problem(*problem.terms, Term(floor, Identity(), 0.3 * frame.curvature))
+            context = detailed_context(observation)
+        else:
+            guide = guide_maps(observation) if self.config["conditioned"] else None
+            context = Context(observation.features, guide)
+        if not isinstance(observation.blur, Identity):
+            every, skipped = self.config["adapt_every"], self.config["denoising_layers"]
+            context = context._replace(adapt_every=every, skipped=skipped)
+        return problem, start, context
 
 
 def _of_unit_sum(psf: Tensor | None, observed: Tensor) -> Tensor | None:
@@ -171,15 +227,3 @@ def _of_unit_sum(psf: Tensor | None, observed: Tensor) -> Tensor | None:
     total = psf.sum(tuple(range(-min(psf.ndim, observed.ndim - 2), 0)), keepdim=True)
     require(~(total <= 0), "the PSF sums to zero or less, but a blur's sum is positive")
     return psf / total
-
-
-def _guide(observation: Observation) -> Tensor:
-    """Return maps of where data is missing, and of the local noise level against the typical."""
-    data, mask, grid = observation.fidelity.observed, observation.fidelity.mask, observation.grid
-    missing = torch.zeros_like(data) if mask is None else (~mask).to(data)
-    local = observation.variance
-    if local is None:
-        smooth = grid.array(observation.completed * (1 / (1 + 2 * Gradient().gram(grid))))
-        local = observation.noise.variance(smooth + (data - observation.noise.signal(data)))
-    relative = local / per_item(observation.sigma**2, data)
-    return torch.stack([missing, torch.log(0.1 + 0.9 * relative)], 2)

@@ -19,9 +19,6 @@ from .borders import Boundary, enlarge
 
 FEATURES = ("noise", "psf_energy", "low_band", "information", "poisson", "laplace")
 
-# A typical scene of unit variance has about the power spectrum SLOPE / (|∇|² + FLOOR).
-_SPECTRUM_SLOPE = 0.15
-_SPECTRUM_FLOOR = 0.002
 _COMPLETION_STEPS, _ROUGH_STEPS = 16, 2
 # A scene is taken to have at least this fraction of the noise's standard deviation.
 LEAST_CONTRAST = 0.2
@@ -65,6 +62,10 @@ class Observation:
         window: Where the original pixels are on the grid.
         spacing: The relative distance between samples along each axis, or None if it is equal.
         variance: That of each pixel, if the noise model does not give it.
+        spectrum: The noise's power over σ² in each of `spectrum.RINGS`; None if it is white.
+        doubt: The share of σ² that stands for an inexact PSF.
+        floor: The least that each item's scene can be, if that is known.
+        planes: How many items in a row make one picture: 1, or the 3 of `opponent`.
     """
 
     fidelity: Fidelity
@@ -77,6 +78,10 @@ class Observation:
     window: tuple[slice, ...]
     spacing: Sequence[float] | None = None
     variance: Tensor | None = None
+    spectrum: Tensor | None = None
+    doubt: Tensor | float = 0.0
+    floor: Tensor | None = None
+    planes: int = 1
 
     @property
     def grid(self) -> Grid:
@@ -132,7 +137,7 @@ def observe(
     blur = Identity() if psf is None else Convolution(psf).on(grid)
     roughness = Gradient().gram(grid)
     power = blur.gram(grid) * torch.ones_like(roughness)
-    scene = power * (_SPECTRUM_SLOPE / (roughness + _SPECTRUM_FLOOR))
+    scene = power * scene_spectrum(roughness)
     covariance = scene + per_item(sigma**2, data)
     signal = noise.signal(data)
     features = _features(sigma, power, roughness, scene / covariance, noise, grid)
@@ -149,6 +154,11 @@ def observe(
         window,
         spacing,
     )
+
+
+def scene_spectrum(roughness: Tensor) -> Tensor:
+    """Return the power spectrum of a typical scene of unit variance, given |∇|²."""
+    return 0.15 / (roughness + 0.002)
 
 
 def _features(

@@ -3,26 +3,20 @@
 import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from typing import Any
 
 from torch import Tensor
 
-from ..functions.gaussian import GaussianFidelity
 from ..learning.unrolled import Unrolled
-from ..noise.fidelities import Bounded, Saturated
-from ..noise.laws import Gaussian, Poisson
-from ..noise.speckle import Speckle
-from ..operators.bands import per_item
 from ..solvers.base import Solver
 from ..solvers.douglas_rachford import DouglasRachford
 from ..solvers.driver import solve
 from ..solvers.msist import MSIST
-from .borders import enlarge
 from .measurement import Callback, Measurement
 from .model import Model
-from .observation import Observation, Statistics, observe
+from .observation import Statistics
 from .rule import Rule
+from .white_noise import observe_as_white
 
 ITERATIONS = 8
 
@@ -59,7 +53,12 @@ def restore_photographic(
         tol: The relative change at which a solver stops.
         callback: Called with the iteration or layer, and the estimate.
     """
-    observation = _observe(measurement, statistics, is_rough, needs_squares(method))
+    if isinstance(method, Model) and method.config["corrected"] and strength != 1:
+        # Its correction is no penalty, and follows only the noise that it is told of.
+        measurement, strength = measurement._replace(noise=measurement.noise.stronger(strength)), 1
+    observation = observe_as_white(
+        measurement, statistics, is_rough=is_rough, is_plain=needs_squares(method)
+    )
     report = callback and (lambda count, x: callback(count, observation.in_data_units(x)))
     if isinstance(method, Model):
         with _reporting(method.network, report):
@@ -71,45 +70,6 @@ def restore_photographic(
             return observation.in_data_units(method(problem, start))
     solution = solve(problem, method, start=start, iterations=iterations, tol=tol, callback=report)
     return observation.in_data_units(solution.x)
-
-
-def _observe(
-    measurement: Measurement, statistics: Statistics | None, is_rough: bool, is_plain: bool
-) -> Observation:
-    """Give the noise as the white noise that does as much harm."""
-    values, valid, clipped, psf, noise, extents, boundary, spacing, _ = measurement
-    law = noise.law
-    if isinstance(law, Poisson) and not isinstance(law.read_noise, Tensor) and not law.read_noise:
-        # The survey of a large image may have missed its few negative counts.
-        values = values.clamp_min(per_item(law.offset, values))
-    contrast, sigma = statistics or Statistics.of(values, law, valid)
-    observation = observe(
-        values,
-        psf,
-        law.amplified(noise.harm, noise.error),
-        mask=valid,
-        boundary=boundary,
-        statistics=Statistics(contrast, (sigma**2 * noise.harm + noise.error).sqrt()),
-        extents=extents,
-        spacing=spacing,
-        is_rough=is_rough,
-    )
-    fidelity = observation.fidelity
-    if isinstance(law, Speckle):
-        # Within its bounds alone, the penalties would flatten the scene as far as they can.
-        # σ is that at the mean brightness, and the bright parts have more.
-        squares = Gaussian(1.5 * observation.sigma).fidelity(fidelity.observed, fidelity.mask)
-        fidelity = Bounded(squares, fidelity)
-    if noise.measured is not None and not is_plain:
-        relative = noise.measured / per_item(sigma**2, values) - 1
-        relative = enlarge(relative, None, extents, boundary).data + 1
-        variance = relative.clamp_min(1e-6) * per_item(observation.sigma**2, values)
-        fidelity = GaussianFidelity(fidelity.observed, variance.sqrt(), fidelity.mask)
-        observation = replace(observation, variance=variance)
-    if clipped is not None and not is_plain:
-        clipped = enlarge(clipped, None, extents, boundary).data
-        fidelity = Saturated(fidelity, clipped, observation.noise.signal(fidelity.observed))
-    return replace(observation, fidelity=fidelity)
 
 
 @contextmanager

@@ -15,7 +15,6 @@ ITERATIONS = 50
 
 def restore_by_richardson_lucy(
     measurement: Measurement,
-    least: Tensor | None,
     *,
     iterations: int | None = None,
     tol: float | None = None,
@@ -25,6 +24,7 @@ def restore_by_richardson_lucy(
     if measurement.psf is not None:
         measurement = measurement._replace(psf=measurement.psf.clamp_min(0))
     light = Light.of(measurement)
+    least = measurement.least
     zero = light.ground if least is None else per_item(least, light.data)
     counts = (light.data - zero).clamp_min(0)
     fidelity = PoissonFidelity(counts, 1.0, mask=light.seen(measurement.valid))

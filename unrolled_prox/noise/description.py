@@ -1,7 +1,7 @@
 """The noise of one channel as a detector makes it: a variance per pixel, and a spectrum."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from torch import Tensor
@@ -35,6 +35,11 @@ class Description:
     def variance(self, expected: Array) -> Array:
         """Return the variance of each pixel, given its expected value."""
         return self.law.variance(expected) if self.measured is None else self.measured
+
+    def stronger(self, factor: float) -> "Description":
+        """Return the noise as doing `factor` times the harm, at every frequency."""
+        spectrum = self.spectrum * factor if isinstance(self.spectrum, Tensor) else self.spectrum
+        return replace(self, spectrum=spectrum, harm=self.harm * factor, error=self.error * factor)
 
 
 def describe(

@@ -79,6 +79,13 @@ def ring_powers(
     return powers * spread
 
 
+def powers_of(noise: np.ndarray) -> np.ndarray:
+    """Return the power in each of the `RINGS` of a 2-D sample of noise alone."""
+    cosines, rings, _ = _tables()
+    blocks = blocks_of(noise, None, (_SIDE, _SIDE), False).reshape(-1, _SIDE, _SIDE)
+    return ((cosines @ blocks @ cosines.T) ** 2).mean(0).ravel() @ rings / rings.sum(0)
+
+
 def mean_power(powers: Sequence[float] | np.ndarray) -> float:
     """Return the variance of noise with these powers in the `RINGS`."""
     return float(_tables()[1].mean(0) @ np.asarray(powers))

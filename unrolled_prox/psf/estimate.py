@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._blas import one_blas_thread
 from .._checks import fits, require
 from .._tensors import as_real, as_tensor
 from .beads import psf_from_beads, psf_from_points
@@ -19,6 +20,7 @@ logger = logging.getLogger(__name__)
 _LEAST_SIDE = 8
 
 
+@one_blas_thread()
 def estimate_psf(image: Any, *, channel_axis: int | None = None, mask: Any = None) -> Any:
     """Find the blur of one picture or stack, as a PSF that is ready for `restore`.
 

@@ -11,14 +11,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from .._arrays import Array, both
+from ..methods import opponent
 from ..noise.laws import Gaussian, Laplace, Noise, Poisson
 from .pixels import Pixels
 
-_OPPONENT = [
-    [1 / math.sqrt(3), 1 / math.sqrt(3), 1 / math.sqrt(3)],
-    [1 / math.sqrt(2), 0, -1 / math.sqrt(2)],
-    [1 / math.sqrt(6), -2 / math.sqrt(6), 1 / math.sqrt(6)],
-]
 # A pixel counts only if all its colours are valid. This is how many others that may cost.
 _MOST_LOST = 0.02
 
@@ -41,13 +37,8 @@ def to_opponent(channels: Sequence[Pixels]) -> list[Pixels]:
         white = red.clipped & green.clipped & blue.clipped
     if red.variance is not None:
         variance = (red.variance + green.variance + blue.variance) / 3
-    values = [_mixed(row, [channel.values for channel in channels]) for row in _OPPONENT]
+    values = opponent.to_opponent([channel.values for channel in channels])
     return [Pixels(v, valid, None if i else white, variance) for i, v in enumerate(values)]
-
-
-def from_opponent(planes: Sequence[Array]) -> list[Array]:
-    """Undo `to_opponent` for the values."""
-    return [_mixed([row[channel] for row in _OPPONENT], planes) for channel in range(3)]
 
 
 def opponent_laws(law: Noise, mean: Array) -> list[Noise]:
@@ -59,7 +50,3 @@ def opponent_laws(law: Noise, mean: Array) -> list[Noise]:
     root = math.sqrt(3)  # A sum of counts is a count.
     total = Poisson(law.gain / root, law.background * root, law.read_noise, law.offset * root)
     return [total, mixed, mixed]
-
-
-def _mixed(weights: Sequence[float], planes: Sequence[Array]) -> Array:
-    return weights[0] * planes[0] + weights[1] * planes[1] + weights[2] * planes[2]

@@ -11,14 +11,13 @@ from .._checks import require, unchecked
 from ..methods import photographic
 from ..methods.borders import Boundary
 from ..methods.calibrated import restore_calibrated
-from ..methods.coarse import doubled, halved
 from ..methods.measurement import Callback
 from ..methods.observation import Statistics
+from ..methods.opponent import from_opponent
 from ..methods.richardson_lucy import restore_by_richardson_lucy
 from ..noise.bad_pixels import dilated
 from ..operators.bands import per_item
 from ..solvers.base import Solver
-from . import colour
 from .plan import Plan
 from .planes import Plane, each_plane, kinship, measure, read_planes, shared
 from .request import Block, Request
@@ -61,8 +60,10 @@ def restore_tile(
             families.setdefault(kinship(plane), []).append(index)
         results: dict[int, Tensor] = {}
         for family in families.values():
-            for first in range(0, len(family), request.batch):
-                members = family[first : first + request.batch]
+            together = planes[family[0]].together
+            size = max(request.batch // together, 1) * together
+            for first in range(0, len(family), size):
+                members = family[first : first + size]
                 x = _restore(
                     request, tools, [planes[i] for i in members], boundary, is_inner, callback
                 )
@@ -72,7 +73,7 @@ def restore_tile(
     for item, plan in enumerate(plans):
         own = range(item * count, (item + 1) * count)
         light = [results[index] for index in own]
-        light = colour.from_opponent(light) if plan.is_joint else light
+        light = from_opponent(light) if plan.is_joint else light
         for channel, (index, x) in enumerate(zip(own, light, strict=True)):
             source = plan.planes[0 if plan.is_joint else channel]
             if source.least is not None:
@@ -107,7 +108,6 @@ def _restore(
     is_tiled = any(request.tiling.margins)
 
     def in_data_units(x: Tensor) -> Tensor:
-        x = doubled(x, measurement.values.shape) if plans[0].is_coarse else x
         if measurement.valid is not None:  # A tile with no valid pixel gets the whole image's mean.
             is_seen = per_item(measurement.valid.flatten(1).any(1), x)
             x = torch.where(
@@ -124,13 +124,11 @@ def _restore(
     }
     if isinstance(method, Solver) and not options.sets_stopping:
         settings.update(iterations=_MOST_ITERATIONS, tol=_TOLERANCE)
-    least = None if plans[0].least is None else each_plane([plan.least for plan in plans], like)
     if kind == "richardson-lucy":
-        x = restore_by_richardson_lucy(measurement, least, **settings)
+        x = restore_by_richardson_lucy(measurement, **settings)
     elif kind == "calibrated":
         x = restore_calibrated(
             measurement,
-            least,
             plans[0].steps,
             has_ground=plans[0].has_ground,
             strength=options.strength,
@@ -144,15 +142,12 @@ def _restore(
             settings["iterations"] = count
         statistics, is_rough = None, False
         if is_tiled:
-            contrast, sigma = (
-                [p.contrast for p in plans],
-                [p.sigma / (1 + p.is_coarse) for p in plans],
-            )
+            contrast, sigma = [p.contrast for p in plans], [p.sigma for p in plans]
             statistics = Statistics(each_plane(contrast, like), each_plane(sigma, like))
             is_damped = is_inner and all(p.sigma > _DAMPING_NOISE * p.contrast for p in plans)
             is_rough = (is_damped or tools.psfs is None) and not any(p.has_holes for p in plans)
         x = photographic.restore_photographic(
-            halved(measurement) if plans[0].is_coarse else measurement,
+            measurement,
             tools.rule,
             tools.shipped if kind == "learned" else given,
             statistics=statistics,

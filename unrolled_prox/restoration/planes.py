@@ -1,7 +1,9 @@
 """From tensors and their plans to the planes, and batches of them, that a method is given."""
 
+import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import torch
@@ -12,9 +14,11 @@ from .._settings import filled
 from .._tensors import as_real, as_tensor
 from ..methods.borders import Boundary
 from ..methods.measurement import Measurement
+from ..methods.opponent import local_variance
 from ..noise.bad_pixels import outliers
 from ..noise.description import Description
-from ..noise.laws import Noise, levels_of, with_levels
+from ..noise.laws import Gaussian, Noise, Poisson, levels_of, with_levels
+from ..noise.spectrum import RINGS
 from . import colour
 from .options import Options
 from .pixels import Pixels, blank_margins, read_channel
@@ -31,6 +35,7 @@ class Plane(NamedTuple):
     plan: PlanePlan
     law: Noise
     psf_index: tuple[int, int]
+    together: int = 1  # how many planes in a row the method must be given at once
 
 
 def as_tensors(block: Block, device: torch.device) -> Block:
@@ -67,18 +72,21 @@ def read_planes(
             rows, columns = (1, 1) if tools.psfs is None else tools.psfs.shape[:2]
             law = _law(request, tools, plan, channel, pixels.values)
             planes.append(Plane(pixels, own, law, (plan.item % rows, channel % columns)))
+        if plan.is_joint and tools.joins_colours(request, plan):
+            planes[-3:] = _made_alike(planes[-3:])
     return planes, all_blanks
 
 
 def kinship(plane: Plane) -> tuple[Any, ...]:
     """Return what planes must share to be solved in one batch, each as it would be alone."""
     plan = plane.plan
+    if plane.together > 1:  # `_made_alike` has removed the other differences.
+        return plan.method, plan.extents, *(part is None for part in (*plane.pixels, plan.least))
     absent = [part is None for part in (*plane.pixels, plan.noise.spectrum, plan.least)]
     zeros = [level == 0 for level in (*levels_of(plan.noise.law).values(), plan.noise.error)]
     return (
         plan.method,
         type(plane.law),
-        plan.is_coarse,
         plan.has_ground,
         plan.steps,
         plan.extents,
@@ -123,6 +131,7 @@ def measure(
     error = shared([plane.plan.noise.error for plane in planes], like)
     noise = Description(with_levels(planes[0].law, levels), spectrum, harm, error, joined(3))
     density = 1 / math.prod(options.upscale)
+    least = None if first.least is None else each_plane([p.plan.least for p in planes], like)
     return Measurement(
         joined(0),
         joined(1),
@@ -133,6 +142,8 @@ def measure(
         boundary,
         options.spacing,
         density,
+        least,
+        planes[0].together,
     )
 
 
@@ -149,6 +160,36 @@ def shared(values: Sequence[Any], like: Tensor) -> Any:
     """Like `each_plane`, but a plain number if all are the same."""
     is_plain = not any(isinstance(value, Tensor) for value in values)
     return values[0] if is_plain and min(values) == max(values) else each_plane(values, like)
+
+
+def _made_alike(picture: Sequence[Plane]) -> list[Plane]:
+    """Give a picture's three planes one kind of noise, of mask and of floor, to share a batch."""
+    bright = picture[0]
+    values, _, clipped, _ = bright.pixels
+    valid = functools.reduce(both, [plane.pixels.valid for plane in picture])
+    levels = [p.law.variance(values.new_zeros(1) + p.plan.mean + _background(p)) for p in picture]
+    relative = None
+    if isinstance(bright.law, Poisson):
+        relative = local_variance(values[:, None], bright.law)[:, 0] / levels[0]
+    alike = []
+    for index, (plane, level) in enumerate(zip(picture, levels, strict=True)):
+        plan, variance = plane.plan, plane.pixels.variance
+        pixels = Pixels(
+            plane.pixels.values - _background(plane),
+            valid,
+            torch.zeros_like(clipped) if index and clipped is not None else clipped,
+            level * relative if variance is None and relative is not None else variance,
+        )
+        plan = plan._replace(
+            noise=replace(plan.noise, spectrum=plan.noise.spectrum or (1.0,) * len(RINGS)),
+            least=-math.inf if index and bright.plan.least is not None else plan.least,
+        )
+        alike.append(Plane(pixels, plan, Gaussian(level[0].sqrt()), plane.psf_index, len(picture)))
+    return alike
+
+
+def _background(plane: Plane) -> Any:
+    return getattr(plane.law, "background", 0.0)
 
 
 def _law(request: Request, tools: Tools, plan: Plan, channel: int, like: Tensor) -> Noise:

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from .._arrays import on_host, shifts
+from .._blas import one_blas_thread
 from .._checks import require
 from ..noise.bad_pixels import find_blank, find_clipping
 from ..noise.estimation import sample_of
@@ -23,6 +24,7 @@ def sample(block: Block, request: Request) -> Block:
     return block.mapped(lambda array: on_host(mosaic(array, len(request.layout.spatial))))
 
 
+@one_blas_thread()
 def survey(request: Request, index: int, block: Block, *, is_example: bool = False) -> Plan:
     """Return the plan for one item, given the `(channel, *spatial)` arrays of its `sample`.
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..methods.model import SHIPPED, Model
+from ..methods.model import Model
 from ..methods.rule import Rule
 from .plan import Plan
 from .request import Request
@@ -40,6 +40,11 @@ class Tools(NamedTuple):
             shipped = _shipped(device)
         return cls(request.psfs, request.levels, rule, shipped)
 
+    def joins_colours(self, request: Request, plan: Plan) -> bool:
+        """Say whether a plan's method is a model that reads a picture's planes together."""
+        model = self.shipped if plan.planes[0].method == "learned" else request.options.method
+        return isinstance(model, Model) and model.config["corrected"]
+
 
 # Made in a caller's inference mode, a module could never join a later gradient.
 @functools.cache
@@ -51,4 +56,4 @@ def _rule(form: Any, device: torch.device) -> Rule:
 @functools.cache
 @torch.inference_mode(False)
 def _shipped(device: torch.device) -> Model:
-    return Model.load(SHIPPED).requires_grad_(False).to(device)
+    return Model.shipped().requires_grad_(False).to(device)

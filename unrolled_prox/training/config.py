@@ -8,13 +8,15 @@ from .._checks import require, require_count, require_positive
 from .._text import suggestion
 from ..learning.gradients import Checkpoint, Implicit
 from ..learning.unrolled import GROUPS
-from ..methods.model import SHIPPED, Model
+from ..methods.model import Model
 from ..solvers.driver import Backprop
 from ..solvers.names import SOLVERS
 from . import scenes
 from .degradations import Degradation
+from .mixture import Mixture
 from .optimiser import Optimisation
 
+SHIPPED_NAME = Path("learned")
 _GRADIENTS = {"backprop": Backprop, "checkpoint": Checkpoint, "implicit": Implicit}
 
 
@@ -31,6 +33,7 @@ class ModelConfig:
     conditioned: bool = False
     adapt_every: int = 1
     denoising_layers: tuple[int, ...] = ()
+    corrected: bool = False
     dimensions: Literal[2, 3] = 2
     gradient: Literal["backprop", "checkpoint", "implicit"] = "backprop"
     weights: Path | None = None
@@ -41,16 +44,18 @@ class ModelConfig:
         _require_among("group", () if isinstance(self.tied, bool) else self.tied, GROUPS)
         require_count("layers", self.layers)
 
-    def build(self) -> Model:
+    def build(self, architecture: dict[str, Any] | None = None) -> Model:
+        """Return the model to start from, or for a run that resumes, one of its `architecture`."""
         settings = {k: v for k, v in vars(self).items() if k not in ("gradient", "weights")}
         gradient = _GRADIENTS[self.gradient]()
         if self.weights is None:
             return Model(**settings, gradient=gradient)
         # The file decides the architecture, and the config what of it learns.
-        stored = Model.load(SHIPPED if self.weights == Path("learned") else self.weights)
-        settings = {**stored.config, "freeze": self.freeze}
+        stored = Model.shipped() if self.weights == SHIPPED_NAME else Model.load(self.weights)
+        settings = {**(architecture or stored.config), "freeze": self.freeze}
         model = Model(**settings, gradient=gradient)
-        model.load_state_dict(stored.state_dict())
+        if all(stored.config[k] == v for k, v in model.config.items() if k != "freeze"):
+            model.load_state_dict(stored.state_dict())
         return model
 
 
@@ -61,6 +66,7 @@ class DataConfig:
     Attributes:
         folder: Clean images, or the root of the `torchvision` dataset.
         observed: Observations with the names of the clean images. Nothing is then simulated.
+            Without clean images, the model learns from the observations alone.
         torchvision: The name of a class in `torchvision.datasets`, built with `options`.
         synthetic: Families of scenes to train on when no other data is given.
         crop: The side of a training crop, or its size along each axis.
@@ -94,14 +100,21 @@ class DataConfig:
 
 @dataclass(frozen=True)
 class TrainingConfig:
-    """All that decides the result of a run."""
+    """All that decides the result of a run.
+
+    Attributes:
+        mixture: If given, it takes the place of `degradation` and `loss`.
+        precision: That of the adaptive network's convolutions while they train.
+    """
 
     model: ModelConfig = field(default_factory=ModelConfig)
     data: DataConfig = field(default_factory=DataConfig)
     degradation: Degradation = field(default_factory=Degradation)
+    mixture: Mixture | None = None
     optimisation: Optimisation = field(default_factory=Optimisation)
     batch_size: int = 4
     loss: Literal["psnr", "mse", "l1"] = "psnr"
+    precision: Literal["float32", "bfloat16"] = "float32"
     seed: int = 0
     validate_every: int = 100
     checkpoint_every: int = 50
@@ -111,12 +124,6 @@ class TrainingConfig:
         for name in ("batch_size", "validate_every", "checkpoint_every"):
             require_count(name, getattr(self, name))
         require_count("seed", self.seed, minimum=0)
-        low, high = self.degradation.levels
-        require(
-            self.data.observed is None or (self.degradation.psf != "random" and low == high),
-            "observed images have a blur and a noise of their own: state them with "
-            "degradation.psf and a single degradation.level",
-        )
 
 
 def _require_among(what: str, names: Any, known: Any) -> None:

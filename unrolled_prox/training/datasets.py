@@ -1,8 +1,8 @@
 """Training images: folders, paired folders and torchvision datasets, split and cropped.
 
-A dataset is a sequence of float32 grey images `(1, height, width)` with white at 1. A paired
-one has items `(2, height, width)`: the clean image, then its observation. Any further axes of a
-file, such as channels, time and last of all depth, come before the height.
+A dataset is a sequence of float32 images `(colour, height, width)` with white at 1. A paired one
+has twice the colours: the clean image's, then its observation's. Any further axes of a file, such
+as channels, time and last of all depth, come before the height.
 """
 
 import os
@@ -20,16 +20,19 @@ from .._tensors import as_tensor
 from ..io.files import is_folder, list_images, read_image, split_name
 from .seeding import generator, seeded_torch
 
+WHITE = 255.0
 _CACHE_BYTES = 1 << 30
 
 
 class Images(Sequence[Tensor]):
-    """Images made by `load(index)` on first use. The first gibibyte of them stays in memory."""
+    """Images made by `load(index)` on first use. If `is_kept`, a gibibyte stays in memory."""
 
-    def __init__(self, names: Sequence[str], load: Callable[[int], Tensor]) -> None:
+    def __init__(
+        self, names: Sequence[str], load: Callable[[int], Tensor], *, is_kept: bool = True
+    ) -> None:
         self.names, self._load = names, load
         self._cache: dict[int, Tensor] = {}
-        self._cached_bytes = 0
+        self._cached_bytes = 0 if is_kept else _CACHE_BYTES
 
     def __len__(self) -> int:
         return len(self.names)
@@ -39,7 +42,7 @@ class Images(Sequence[Tensor]):
         if index in self._cache:
             return self._cache[index]
         image = self._load(index)
-        if not image.isfinite().all():
+        if image.is_floating_point() and not image.isfinite().all():
             raise ValueError(f"{self.names[index]} has NaN or infinite pixels: leave it out")
         if self._cached_bytes + image.nbytes <= _CACHE_BYTES:
             self._cache[index] = image
@@ -50,36 +53,25 @@ class Images(Sequence[Tensor]):
         return Images([self.names[i] for i in indices], lambda i: self._load(indices[i]))
 
 
-def from_folder(folder: str | os.PathLike[str]) -> Images:
+def from_folder(folder: str | os.PathLike[str], *, colour: bool = False) -> Images:
     """Every image in `folder` and below it, in the order of their names."""
-    paths = image_paths(folder)
-    return Images([str(path) for path in paths], lambda i: _grey(_read(paths[i])))
+    return scaled(stored(folder), colour=colour)
 
 
-def from_pairs(clean: str | os.PathLike[str], observed: str | os.PathLike[str]) -> Images:
-    """Clean images with their observations, matched by name whatever the suffix."""
-    pairs = paired_paths(clean, observed)
+def stored(source: Any) -> Images:
+    """The images of a folder, or of any indexable dataset, in their own type and units.
 
-    def load(index: int) -> Tensor:
-        truth, observation = map(_read, pairs[index])
-        if truth.shape[1:] != observation.shape[1:]:
-            raise ValueError("{} and {} differ in size".format(*pairs[index]))
-        return torch.cat([_grey(truth), _grey(observation, _white(truth))])
-
-    return Images([str(truth) for truth, _ in pairs], load)
-
-
-def from_dataset(dataset: Any) -> Images:
-    """Any indexable dataset of PIL images, arrays or tensors, such as torchvision's.
-
-    Of a tuple, such as (image, label), the first item is taken. Up to four colours come first, or
-    in an array last; a longer axis is depth.
+    A dataset holds PIL images, arrays or tensors. Of a tuple, such as (image, label), the first
+    item is taken. Up to four colours come first, or in an array last; a longer axis is depth.
     """
+    if isinstance(source, str | os.PathLike):
+        paths = image_paths(source)
+        return Images([str(path) for path in paths], lambda i: _read(paths[i]), is_kept=False)
 
     def load(index: int) -> Tensor:
         # A random transform of the dataset's own must give the same image after a resume.
         with seeded_torch(generator(index)):
-            item = dataset[index]
+            item = source[index]
         image = item[0] if isinstance(item, tuple | list) else item
         if isinstance(image, Image.Image) and image.mode in ("1", "P", "CMYK", "YCbCr"):
             image = image.convert("RGB")
@@ -90,11 +82,46 @@ def from_dataset(dataset: Any) -> Images:
             )
         if pixels.ndim == 3 and not isinstance(image, Tensor) and pixels.shape[-1] <= 4:
             pixels = pixels.movedim(-1, 0)
-        return _grey(pixels[None] if pixels.ndim == 2 or len(pixels) > 4 else pixels)
+        return pixels[None] if pixels.ndim == 2 or len(pixels) > 4 else pixels
 
-    if len(dataset) == 0:
+    if len(source) == 0:
         raise ValueError("the dataset is empty")
-    return Images([f"item {index}" for index in range(len(dataset))], load)
+    return Images([f"item {index}" for index in range(len(source))], load, is_kept=False)
+
+
+def stored_pairs(clean: Any, observed: Any) -> tuple[Images, Images]:
+    """Clean images and their observations: by name in two folders, and otherwise by position."""
+    if isinstance(clean, str | os.PathLike) and isinstance(observed, str | os.PathLike):
+        paths = list(zip(*paired_paths(clean, observed), strict=True))
+
+        def side(own: Sequence[Path]) -> Images:
+            return Images([str(path) for path in own], lambda i: _read(own[i]), is_kept=False)
+
+        return side(paths[0]), side(paths[1])
+    truths, observations = stored(clean), stored(observed)
+    if len(truths) != len(observations):
+        raise ValueError(f"there are {len(truths)} clean images and {len(observations)} observed")
+    return truths, observations
+
+
+def scaled(
+    images: Images, observed: Images | None = None, *, colour: bool, white: float | None = None
+) -> Images:
+    """Divide `stored` images, with any observations of them, by `white` or each by its own."""
+
+    def load(index: int) -> Tensor:
+        own = [images[index], *([] if observed is None else [observed[index]])]
+        if observed is not None and own[0].shape[1:] != own[1].shape[1:]:
+            raise ValueError(f"{images.names[index]} and {observed.names[index]} differ in size")
+        level = white or white_of(own[0])
+        return torch.cat([_in_colours(image.float() / level, colour) for image in own])
+
+    return Images(images.names, load)
+
+
+def white_of(image: Tensor) -> float:
+    """255 for 8 bits. Deeper and floating-point data seldom fill their range: their peak."""
+    return 255.0 if image.dtype == torch.uint8 else image.double().abs().max().item() or 1.0
 
 
 def split(images: Images, validation: float, seed: int = 0) -> tuple[Images, Images]:
@@ -110,17 +137,23 @@ def split(images: Images, validation: float, seed: int = 0) -> tuple[Images, Ima
 
 
 def random_crop(
-    images: Images, rng: np.random.Generator, size: int | Sequence[int], *, augment: bool = True
+    images: Images,
+    rng: np.random.Generator,
+    size: int | Sequence[int],
+    *,
+    augment: bool = True,
+    may_shrink: bool = False,
 ) -> Tensor:
     """A crop of a random image, in a random one of its eight mirror images and quarter turns.
 
     `size` is the side of a square, (height, width), or (depth, height, width). Along any other
-    axis of the image, one position is drawn.
+    axis of the image, one position is drawn. With `may_shrink`, a small image gives a smaller crop.
     """
     index, *turns = rng.integers([len(images), 2, 2, 2]).tolist()
     transpose, flip_rows, flip_columns = turns if augment else (0, 0, 0)
     size = (size, size) if isinstance(size, int) else tuple(size)
     whole = images[index]
+    size = tuple(min(n, *whole.shape[-2:]) for n in size) if may_shrink else size
     fits_turned = whole.shape[-1] >= size[-2] and whole.shape[-2] >= size[-1]
     image = whole.mT if transpose and fits_turned else whole
     extents = np.array([1] * (image.ndim - 1 - len(size)) + list(size))
@@ -196,14 +229,10 @@ def _read(path: Path) -> Tensor:
     return torch.tensor(np.ascontiguousarray(data).reshape(shape))
 
 
-def _white(image: Tensor) -> float:
-    """255 for 8 bits. Deeper and floating-point data seldom fill their range: their peak."""
-    return 255.0 if image.dtype == torch.uint8 else image.double().abs().max().item() or 1.0
-
-
-def _grey(image: Tensor, white: float | None = None) -> Tensor:
-    """A `(colour, ...)` image as luminance, without any alpha channel."""
-    scaled = image.float() / (white or _white(image))
+def _in_colours(image: Tensor, colour: bool) -> Tensor:
+    """A `(colour, ...)` image without any alpha channel, as three colours or as luminance."""
     if len(image) < 3:
-        return scaled[:1]
-    return v2.functional.rgb_to_grayscale(scaled[:3].movedim(0, -3)).movedim(-3, 0)
+        return image[:1].expand(3 if colour else 1, *image.shape[1:])
+    if colour:
+        return image[:3]
+    return v2.functional.rgb_to_grayscale(image[:3].movedim(0, -3)).movedim(-3, 0)

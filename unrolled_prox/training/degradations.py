@@ -35,7 +35,12 @@ class Degradation:
         psf: A file, a spec such as `box:9`, `random`, or None for no blur.
         kernel_size: The smallest and largest side of a random PSF.
         families: The families of random PSFs, equally likely. By default, a mixture of all.
-        level: The noise's σ, gain or scale, where white is 255; or a range to draw it from.
+        level: The noise's σ, gain or scale; a range to draw it from; or `auto`, to estimate the
+            noise of observed images.
+        read_noise: As in `Poisson`.
+        offset: Likewise.
+        units: Whether those three are for white at 255, or in the units of the files. By default
+            it is the first for simulated noise, and what fits the data for observed images.
         boundary: Whether the scene wraps round the crop, or goes on past it.
     """
 
@@ -43,19 +48,32 @@ class Degradation:
     kernel_size: tuple[int, int] = (3, 15)
     families: tuple[str, ...] = ()
     noise: Literal["gaussian", "poisson", "laplace"] = "gaussian"
-    level: float | tuple[float, float] = (1.0, 15.0)
+    level: float | tuple[float, float] | Literal["auto"] = (1.0, 15.0)
+    read_noise: float = 0.0
+    offset: float = 0.0
+    units: Literal["white", "file"] | None = None
     boundary: Boundary = "periodic"
 
     def __post_init__(self) -> None:
         low, high = self.levels
         if not 0 < low <= high < math.inf:
             raise ValueError(f"level must be above 0, and a range rising, not {self.level}")
+        if self.noise != "poisson" and (self.read_noise or self.offset):
+            raise ValueError("read_noise and offset are for noise: poisson")
+        self.law(low)
         for family in self.families or MIXTURE:  # A draw checks the sizes and the name.
             random_kernel(generator(0), self.kernel_size, family)
 
     @property
     def levels(self) -> tuple[float, float]:
-        return self.level if isinstance(self.level, tuple) else (self.level, self.level)
+        level = 1.0 if self.level == "auto" else self.level
+        return level if isinstance(level, tuple) else (level, level)
+
+    def law(self, level: float | Tensor) -> Noise:
+        """Return the noise at one level, or at one for each item."""
+        if self.noise == "poisson":
+            return Poisson(level, read_noise=self.read_noise, offset=self.offset)
+        return NOISES[self.noise](level)
 
 
 class Degrader:
@@ -87,11 +105,11 @@ class Degrader:
             psf = random_kernel(rng, settings.kernel_size, odds)
         low, high = settings.levels
         level = low * (high / low) ** rng.random()
-        if len(item) == 2:
-            clean, observed = item[:, None, None]
+        if len(item) % 2 == 0:
+            clean, observed = item.unflatten(0, (2, 1, -1))
         else:
             seeded = torch.Generator().manual_seed(int(rng.integers(2**63)))
-            noise = NOISES[settings.noise](level)
+            noise = settings.law(level)
             clean, observed = degrade(item[None], psf, noise, settings.boundary, seeded)
         return Sample(clean, observed, psf[None, None], torch.tensor([level]))
 
@@ -101,7 +119,7 @@ def degrade(
     psf: Tensor | None,
     noise: Noise | None,
     boundary: Boundary,
-    generator: torch.Generator,
+    generator: torch.Generator | None = None,
 ) -> tuple[Tensor, Tensor]:
     """Blur a `(batch, channel, *spatial)` scene and add noise. Return the truth and the result.
 

@@ -2,27 +2,41 @@
 
 import copy
 import dataclasses
+import itertools
 import logging
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import torch
+from torch import Tensor, nn
 
 from .._config import from_mapping, load_config, save_config, to_mapping
 from ..io.files import write_image
 from ..methods.model import Model
 from . import processes
 from .checkpoints import Snapshot
-from .config import TrainingConfig
+from .config import SHIPPED_NAME, TrainingConfig
+from .datasets import WHITE
 from .loop import BEST, LAST, fit
-from .task import WHITE, Task
+from .mixed_task import MixedTask
+from .task import Task
 
 logger = logging.getLogger(__name__)
 
 MODEL, CONFIG = "model.safetensors", "config.yaml"
 _PREVIEW_ROWS = 4
+# Checkpoints of the first release do not name the architecture of the model that it shipped.
+_FIRST_SHIPPED = {
+    "layers": 5,
+    "adaptive": [32, 48, 56],
+    "smooth": True,
+    "conditioned": True,
+    "adapt_every": 2,
+    "denoising_layers": [2, 3],
+}
 
 
 def train(
@@ -30,6 +44,7 @@ def train(
     data: Any = None,
     *,
     output: str | os.PathLike[str],
+    observed: Any = None,
     overrides: Iterable[str] = (),
     device: str | torch.device = "cpu",
     progress: bool = True,
@@ -41,16 +56,24 @@ def train(
         data: A folder of clean images, or any indexable dataset of them such as torchvision's. By
             default, the config's.
         output: The folder for `model.safetensors`, the checkpoints and the logs.
+        observed: Likewise, real observations: one for each clean image, or with no clean images,
+            any number to learn from alone.
         overrides: Changes to a config file, such as `"optimisation.steps=500"`.
         device: Where to train. Under `torchrun`, `"cuda"` is each process's own GPU.
         progress: Whether to show a progress bar.
     """
-    is_folder = isinstance(data, str | os.PathLike)
     overrides = [overrides] if isinstance(overrides, str) else list(overrides)
-    settings, folder = _settings(config, overrides, data if is_folder else None), Path(output)
-    model = settings.model.build().to(processes.own_device(device))
-    untrained = copy.deepcopy(model)
-    task = Task(settings, model.config["dimensions"], None if is_folder else data)
+    settings, given = _with_folders(_settings(config, overrides), data, observed)
+    folder = Path(output)
+    model = settings.model.build(_architecture(folder, settings)).to(processes.own_device(device))
+    untrained, dimensions = copy.deepcopy(model), model.config["dimensions"]
+    task: Task | MixedTask
+    if settings.mixture is None:
+        task = Task(
+            settings, dimensions, given, colour=model.config["corrected"] and dimensions == 2
+        )
+    else:
+        task = MixedTask(settings, dimensions, given)
     identity = _identity(settings, task)
     _check_unused(folder, config)
     _check_resumable(folder, identity, settings.optimisation.steps)
@@ -60,21 +83,34 @@ def train(
         learned = sum(p.numel() for p in model.parameters() if p.requires_grad)
         counts = learned, len(task.images), len(task.validation)
         logger.info("training %d numbers on %d images, validating on %d", *counts)
-        blur, noise = settings.degradation.psf or "none", settings.degradation.noise
-        logger.info("PSF: %s; %s noise at %s", blur, noise, settings.degradation.level)
-    network = model.network.thresholds.network if settings.optimisation.muon_learning_rate else None
+        logger.info("%s", task.summary())
+    network = model.network.thresholds.network
+    muon = []
+    if network is not None and settings.optimisation.muon_learning_rate:
+        # A correction's outlet starts at zero and has few rows, which suits Adam better.
+        spared = "outlet" if model.config["corrected"] else None
+        muon = [
+            w
+            for name, w in network.named_parameters()
+            if w.ndim > 2 and spared not in name.split(".")
+        ]
+
+    def loss(model: Model, step: int) -> Tensor:
+        with _in_precision(network, settings.precision):
+            return task.loss(model, step)
+
     try:
         run = fit(
             model,
-            task.loss,
+            loss,
             folder,
             settings.optimisation,
             validate=task.score,
-            muon=[p for p in network.parameters() if p.ndim > 2] if network else [],
+            muon=muon,
             validate_every=settings.validate_every,
             checkpoint_every=settings.checkpoint_every,
             seed=settings.seed,
-            description=identity,
+            description=identity | {"architecture": model.config},
             progress=progress,
             tensorboard=settings.tensorboard,
         )
@@ -93,28 +129,60 @@ def train(
     return model.eval()
 
 
+@contextmanager
+def _in_precision(network: nn.Module | None, precision: str) -> Iterator[None]:
+    """Run the network's convolutions in bfloat16, if asked to, and the solver as it is."""
+    with ExitStack() as hooks:
+        if network is not None and precision == "bfloat16":
+            device, inside = next(network.parameters()).device.type, ExitStack()
+
+            def enter(*_: Any) -> None:
+                inside.enter_context(torch.autocast(device, torch.bfloat16))
+
+            hooks.enter_context(network.register_forward_pre_hook(enter))
+            leave = network.register_forward_hook(lambda *_: inside.close(), always_call=True)
+            hooks.enter_context(leave)
+        yield
+
+
 def _settings(
-    config: str | os.PathLike[str] | Mapping[str, Any], overrides: list[str], folder: Any
+    config: str | os.PathLike[str] | Mapping[str, Any], overrides: list[str]
 ) -> TrainingConfig:
     if not isinstance(config, Mapping):
-        settings = load_config(config, TrainingConfig, overrides)
-    elif overrides:
+        return load_config(config, TrainingConfig, overrides)
+    if overrides:
         raise ValueError("overrides apply to a config file; change the dictionary itself")
-    else:
-        settings = from_mapping(config, TrainingConfig)
-    if folder is None:
-        return settings
-    return dataclasses.replace(
-        settings, data=dataclasses.replace(settings.data, folder=Path(folder))
-    )
+    return from_mapping(config, TrainingConfig)
 
 
-def _identity(settings: TrainingConfig, task: Task) -> dict[str, Any]:
+def _with_folders(
+    settings: TrainingConfig, clean: Any, observed: Any
+) -> tuple[TrainingConfig, tuple[Any, Any]]:
+    """Put the sources that are folders in the config. Return it, and the other sources."""
+    sources = {"folder": clean, "observed": observed}
+    paths = {key: Path(s) for key, s in sources.items() if isinstance(s, str | os.PathLike)}
+    clean, observed = (None if key in paths else source for key, source in sources.items())
+    data = dataclasses.replace(settings.data, **paths)  # type: ignore[arg-type]
+    return dataclasses.replace(settings, data=data), (clean, observed)
+
+
+def _architecture(folder: Path, settings: TrainingConfig) -> dict[str, Any] | None:
+    """Return that of a run which began from the shipped model, as that changes between releases."""
+    if settings.model.weights != SHIPPED_NAME or not (folder / LAST).exists():
+        return None
+    return Snapshot.load(folder / LAST).description.get("architecture", _FIRST_SHIPPED)
+
+
+def _identity(settings: TrainingConfig, task: Task | MixedTask) -> dict[str, Any]:
     """What must stay the same for a checkpoint and its scores to belong to this run."""
     plain = to_mapping(settings)
     del plain["model"]["gradient"]
     identity = {f"{s}.{k}": v for s in ("model", "degradation") for k, v in plain[s].items()}
-    return identity | {"seed": settings.seed, "set of images": task.fingerprint()}
+    return identity | {
+        "mixture": plain["mixture"],
+        "seed": settings.seed,
+        "set of images": task.fingerprint(),
+    }
 
 
 def _check_unused(folder: Path, config: Any) -> None:
@@ -146,12 +214,11 @@ def _check_resumable(folder: Path, identity: dict[str, Any], steps: int) -> None
 
 
 @torch.no_grad()
-def _write_preview(path: Path, task: Task, untrained: Model, trained: Model) -> None:
+def _write_preview(path: Path, task: Task | MixedTask, untrained: Model, trained: Model) -> None:
     """One row per validation image: observed, restored before and after training, and clean."""
     rows = []
-    for sample in task.validation[:_PREVIEW_ROWS]:
-        estimates = (task.restored(model, sample).cpu() for model in (untrained, trained))
-        planes = torch.cat([sample.observed, *estimates, sample.clean]).flatten(1, -3)
+    for images in itertools.islice(task.previews(untrained, trained), _PREVIEW_ROWS):
+        planes = torch.stack(images).flatten(1, -3)
         framed = torch.nn.functional.pad(planes[:, planes.shape[1] // 2], [1] * 4, value=WHITE)
         rows.append(torch.cat(list(framed), 1))
     width = max(row.shape[1] for row in rows)

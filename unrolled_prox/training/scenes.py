@@ -11,13 +11,15 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from .seeding import log_uniform
+
 Rng = np.random.Generator
 Shape = tuple[int, ...]
 
 
 def points(rng: Rng, shape: Shape) -> np.ndarray:
     """Stars or beads of very unequal brightness: single pixels, or slightly wider."""
-    count = 1 + rng.poisson(math.prod(shape) * _log_uniform(rng, 3e-4, 2e-2))
+    count = 1 + rng.poisson(math.prod(shape) * log_uniform(rng, 3e-4, 2e-2))
     scene = np.zeros(shape)
     where = tuple(rng.integers(n, size=count) for n in shape)
     np.add.at(scene, where, rng.lognormal(0, rng.uniform(0.2, 1.2), count))
@@ -27,25 +29,25 @@ def points(rng: Rng, shape: Shape) -> np.ndarray:
 def filaments(rng: Rng, shape: Shape) -> np.ndarray:
     """Thin curved fibres that add up where they cross, like microtubules."""
     side, sides = max(shape), np.array(shape)
-    count = 1 + rng.poisson(math.prod(shape) / side * _log_uniform(rng, 0.02, 0.25))
+    count = 1 + rng.poisson(math.prod(shape) / side * log_uniform(rng, 0.02, 0.25))
     heading = rng.normal(size=(count, 1, len(shape)))
     heading /= np.linalg.norm(heading, axis=-1, keepdims=True)
-    bends = rng.normal(0, _log_uniform(rng, 0.005, 0.12), (count, 3 * side, len(shape)))
+    bends = rng.normal(0, log_uniform(rng, 0.005, 0.12), (count, 3 * side, len(shape)))
     heading = heading + bends.cumsum(1)
     path = (heading / np.linalg.norm(heading, axis=-1, keepdims=True)).cumsum(1) / 3
     # The middle of each fibre lies in the scene.
     path += rng.uniform(0, sides - 1, (count, 1, len(shape))) - path[:, 3 * side // 2, None]
     brightness = np.repeat(rng.lognormal(0, 0.5, count), 3 * side)
     scene = _splat(path.reshape(-1, len(shape)), brightness, shape)
-    return ndimage.gaussian_filter(scene, _log_uniform(rng, 0.3, 1.8))
+    return ndimage.gaussian_filter(scene, log_uniform(rng, 0.3, 1.8))
 
 
 def cells(rng: Rng, shape: Shape) -> np.ndarray:
     """Ellipsoids with a textured inside, a bright membrane, or both."""
-    radius = _log_uniform(rng, 2.5, 18)
+    radius = log_uniform(rng, 2.5, 18)
     count = 1 + rng.poisson(math.prod(max(n / (2 * radius), 1) for n in shape) * rng.uniform(0, 1))
     texture = np.exp(rng.uniform(0, 0.5) * _texture(rng, shape))
-    softness, membrane = _log_uniform(rng, 0.7, 4), rng.uniform(0.6, 1.5)
+    softness, membrane = log_uniform(rng, 0.7, 4), rng.uniform(0.6, 1.5)
     inside, rim = [(1, 0), (1, 0), (0.4, 1), (0, 1)][rng.integers(4)]
     scene = np.zeros(shape)
     for window, depth in _bodies(rng, shape, radius * rng.lognormal(0, 0.25, count), 0):
@@ -57,7 +59,7 @@ def cells(rng: Rng, shape: Shape) -> np.ndarray:
 
 def leaves(rng: Rng, shape: Shape) -> np.ndarray:
     """Dead leaves: flat ellipsoids and bricks of all sizes, each hiding those before it."""
-    count = int(_log_uniform(rng, 5, 50) * max(1, math.prod(shape) / 64**2))
+    count = int(log_uniform(rng, 5, 50) * max(1, math.prod(shape) / 64**2))
     radii = 2.5 * 12 ** rng.random(count) ** 1.5
     scene = np.full(shape, rng.random())
     edge = rng.choice([0.01, 1, 1, 2])
@@ -98,12 +100,8 @@ def random_scene(
             np.cos(axis * rng.normal(0, 0.05) + rng.uniform(0, 2 * math.pi))
             for axis in np.indices(shape, sparse=True)
         )
-        scene += _log_uniform(rng, 0.005, 0.2) * np.exp(rng.uniform(0, 0.5) * waves)
+        scene += log_uniform(rng, 0.005, 0.2) * np.exp(rng.uniform(0, 0.5) * waves)
     return torch.from_numpy((scene / scene.max()).astype(np.float32))
-
-
-def _log_uniform(rng: Rng, low: float, high: float) -> float:
-    return low * (high / low) ** rng.random()
 
 
 def _texture(rng: Rng, shape: Shape) -> np.ndarray:

@@ -13,6 +13,11 @@ def generator(seed: int, *keys: int) -> np.random.Generator:
     return np.random.default_rng(np.random.SeedSequence(seed, spawn_key=keys))
 
 
+def log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    """Draw a number whose logarithm is uniform."""
+    return low * (high / low) ** rng.random()
+
+
 @contextmanager
 def seeded_torch(rng: np.random.Generator, device: torch.device | None = None) -> Iterator[None]:
     """Seed torch's global generators from `rng` inside the block, and put them back after it.

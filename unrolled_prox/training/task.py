@@ -1,67 +1,92 @@
 """A config's data and degradation as batches, a loss and a validation score."""
 
-import inspect
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import torch
-import torchvision
 from torch import Tensor
 
 from .._checks import require
-from .._text import suggestion
 from ..methods.model import Model
 from . import datasets, processes
-from .config import DataConfig, TrainingConfig
-from .datasets import Images
-from .degradations import NOISES, Degrader, Sample
+from .config import TrainingConfig
+from .datasets import WHITE
+from .degradations import Degrader, Sample, degrade
 from .metrics import psnr
-from .scenes import random_scene
+from .recorruption import KEPT, recorrupted
 from .seeding import generator
+from .sources import open_source
+from .units import at_white
 
-WHITE = 255.0
-_SYNTHETIC_IMAGES = 200
 # The streams of random numbers that one seed gives.
-_TRAINING, _VALIDATION, _SCENES = range(3)
+_TRAINING, _VALIDATION = range(2)
 
 
 class Task:
     """What a model trains on and is scored by. Scenes span 0 to `WHITE`.
 
+    Without clean images, a sample's `clean` is a second observation, and the estimate is blurred
+    before the two are compared.
+
     Args:
-        dataset: Any indexable dataset of clean images, in place of the config's.
+        given: Indexable datasets of clean and of observed images, each in place of the config's.
+        colour: Whether the model restores colours together. If not, colour becomes luminance.
 
     Attributes:
         validation: One fixed sample for each image that is set aside.
     """
 
-    def __init__(self, config: TrainingConfig, dimensions: int, dataset: Any = None) -> None:
+    def __init__(
+        self,
+        config: TrainingConfig,
+        dimensions: int,
+        given: tuple[Any, Any] = (None, None),
+        *,
+        colour: bool = False,
+    ) -> None:
         data, self.config = config.data, config
-        self.degrader = Degrader(config.degradation, dimensions)
         self.indices = processes.share(config.batch_size)
-        is_paired = data.observed is not None
-        self.boundary = "open" if is_paired else config.degradation.boundary
+        is_observed = data.observed is not None or given[1] is not None
+        self.boundary = "open" if is_observed else config.degradation.boundary
         # A simulated open border costs the PSF's reach, so more is cut than will be restored.
-        is_cut = self.boundary == "open" and not is_paired
-        margins = [n - 1 if is_cut else 0 for n in self.degrader.extents]
+        is_cut = self.boundary == "open" and not is_observed
+        extents = Degrader(config.degradation, dimensions).extents
+        margins = [n - 1 if is_cut else 0 for n in extents]
         self.crop, largest = (_size(s, margins) for s in (data.crop, data.validation_crop))
+        source = open_source(data, given, [2 * side for side in self.crop], config.seed)
+        self.degradation, white = at_white(config.degradation, source, dimensions)
+        self.degrader, self.has_truth = Degrader(self.degradation, dimensions), bool(source.clean)
+        require(
+            self.has_truth or all(side > n for side, n in zip(self.crop, extents, strict=True)),
+            f"without clean images, data.crop must be larger than the PSF, {tuple(extents)}",
+        )
+        require(
+            self.has_truth or config.loss != "l1", "without clean images, the loss is psnr or mse"
+        )
         # Turning a real observation turns its blur too.
-        self.augment = data.augment and (not is_paired or _is_symmetric(self.degrader.psf))
-        if dataset is not None:
-            require(not is_paired, "data.observed pairs with a folder, not with a dataset")
-            images = datasets.from_dataset(dataset)
-        else:
-            images = _images(data, [2 * side for side in self.crop], config.seed)
+        self.augment = data.augment and (not is_observed or _is_symmetric(self.degrader.psf))
+        stored = [images for images in source[:2] if isinstance(images, datasets.Images)]
+        colour = colour and len(stored[0][0]) >= 3
+        images = datasets.scaled(*stored, colour=colour, white=white)
         self.images, held_out = datasets.split(images, data.validation, config.seed)
         self.batch(0)  # Fail now if the crop does not fit.
         self.validation = [
-            self.degrader(
-                generator(config.seed, _VALIDATION, index),
-                WHITE * datasets.centre_crop(image, largest),
+            self._sample(
+                generator(config.seed, _VALIDATION, index), datasets.centre_crop(image, largest)
             )
             for index, image in enumerate(held_out)
         ]
+
+    def summary(self) -> str:
+        """The blur and the noise, in words."""
+        low, high = self.degradation.levels
+        level = f"{low:.3g}" if low == high else f"{low:.3g} to {high:.3g}"
+        return (
+            f"PSF: {self.degradation.psf or 'none'}; {self.degradation.noise} noise at {level},"
+            f" where white is {WHITE:g}" + "; no clean images" * (not self.has_truth)
+        )
 
     def batch(self, step: int) -> Sample:
         """This process's share of the batch, which depends on the seed and the step alone."""
@@ -69,20 +94,20 @@ class Task:
         for index in self.indices:
             rng = generator(self.config.seed, _TRAINING, step, index)
             crop = datasets.random_crop(self.images, rng, self.crop, augment=self.augment)
-            samples.append(self.degrader(rng, WHITE * crop))
+            samples.append(self._sample(rng, crop))
         return Sample(*map(torch.cat, zip(*samples, strict=True)))
 
     def restored(self, model: Model, sample: Sample) -> Tensor:
         """The model's estimate, on the model's device."""
         device = next(model.parameters()).device
-        noise = NOISES[self.config.degradation.noise](sample.level.to(device))
+        noise = self.degradation.law(sample.level.to(device))
+        noise = noise if self.has_truth else noise.amplified(1 / KEPT)
         psf = None if self.config.degradation.psf is None else sample.psf.to(device)
         return model(sample.observed.to(device), psf, noise, boundary=self.boundary)
 
     def loss(self, model: Model, step: int) -> Tensor:
-        sample = self.batch(step)
-        estimate = self.restored(model, sample)
-        error = (estimate - sample.clean.to(estimate)).flatten(1)
+        estimate, target = self._compared(model, self.batch(step))
+        error = (estimate - target).flatten(1)
         if self.config.loss == "l1":
             return error.abs().mean()
         squares = error.square().mean(1)
@@ -91,44 +116,40 @@ class Task:
 
     def score(self, model: Model) -> float:
         """The mean PSNR over the validation images, in dB."""
-        scores = [psnr(self.restored(model, s).cpu(), s.clean, WHITE) for s in self.validation]
+        pairs = (self._compared(model, sample) for sample in self.validation)
+        scores = [psnr(estimate.cpu(), target.cpu(), WHITE) for estimate, target in pairs]
         return sum(scores) / len(scores)
+
+    def previews(self, *models: Model) -> Iterator[list[Tensor]]:
+        """For each validation image: observed, restored by each model, and clean."""
+        for s in self.validation:
+            yield [
+                a[0].cpu() for a in (s.observed, *(self.restored(m, s) for m in models), s.clean)
+            ]
 
     def fingerprint(self) -> str:
         """Tells one set of images from another, wherever they are stored."""
         pixels = b"".join(s.clean.round().short().numpy().tobytes() for s in self.validation)
         return f"{len(self.images)}-{zlib.crc32(pixels):08x}"
 
+    def _sample(self, rng: np.random.Generator, item: Tensor) -> Sample:
+        item = WHITE * item
+        if not self.has_truth:
+            seeded = torch.Generator().manual_seed(int(rng.integers(2**63)))
+            law = self.degradation.law(self.degradation.levels[0])
+            first, second = recorrupted(item[None], law, seeded)
+            item = torch.cat([second[0], first[0]])
+        return self.degrader(rng, item)
 
-def _images(data: DataConfig, synthetic_shape: Sequence[int], seed: int) -> Images:
-    if data.torchvision is not None:
-        return datasets.from_dataset(_torchvision_dataset(data, data.torchvision))
-    if data.folder is not None and data.observed is not None:
-        return datasets.from_pairs(data.folder, data.observed)
-    if data.folder is not None:
-        return datasets.from_folder(data.folder)
-    require(
-        bool(data.synthetic) and data.observed is None,
-        "there are no clean images to train on: pass --data FOLDER, or set data.folder",
-    )
-    odds = dict.fromkeys(data.synthetic, 1.0)
-    return Images(
-        [f"synthetic scene {index}" for index in range(_SYNTHETIC_IMAGES)],
-        lambda index: random_scene(generator(seed, _SCENES, index), synthetic_shape, odds)[None],
-    )
-
-
-def _torchvision_dataset(data: DataConfig, name: str) -> Any:
-    known = [n for n, kind in vars(torchvision.datasets).items() if isinstance(kind, type)]
-    require(name in known, f"torchvision has no dataset {name!r}; {suggestion(name, known)}")
-    kind, options = getattr(torchvision.datasets, name), dict(data.options)
-    if "root" in inspect.signature(kind).parameters and "root" not in options:
-        require(data.folder is not None, f"{name} needs its root folder: pass --data FOLDER")
-        options["root"] = str(data.folder)
-    try:
-        return kind(**options)
-    except (TypeError, RuntimeError) as error:
-        raise ValueError(f"torchvision's {name}: {error} (see data.options)") from error
+    def _compared(self, model: Model, sample: Sample) -> tuple[Tensor, Tensor]:
+        """Return two arrays that training is to bring together."""
+        estimate = self.restored(model, sample)
+        target = sample.clean.to(estimate)
+        if self.has_truth:
+            return estimate, target
+        psf = sample.psf[0, 0].to(estimate)
+        blurred = degrade(estimate, psf, None, "open")[1]
+        return blurred, degrade(target, psf, None, "open")[0]
 
 
 def _size(size: int | Sequence[int], margins: Sequence[int]) -> list[int]:

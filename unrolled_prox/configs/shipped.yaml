@@ -1,0 +1,27 @@
+# The model behind restore(..., method="learned"), from random weights to the shipped file.
+#   unrolled-prox train shipped --data BSDS
+version: 1
+model:
+  layers: 5
+  adapt_every: 2
+  adaptive: [48, 80, 112]
+  smooth: true
+  conditioned: true
+  corrected: true
+data:
+  crop: 88
+  validation: 12
+mixture: {}
+optimisation:
+  steps: 16000
+  learning_rate: 0.0015
+  muon_learning_rate: 0.002
+  muon_weight_decay: 0.05
+  warmup: 100
+  decay: linear
+  decay_share: 0.65
+  clip: 0.5
+batch_size: 8
+precision: bfloat16
+validate_every: 1000
+checkpoint_every: 100

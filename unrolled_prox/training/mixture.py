@@ -1,0 +1,234 @@
+"""Every kind of blur, noise and border at once: what a model for all pictures trains on."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import ndimage
+from torch import Tensor
+from torch.nn import functional
+
+from .._checks import require
+from ..methods.borders import Boundary
+from ..methods.measurement import Measurement
+from ..methods.observation import LEAST_CONTRAST, Statistics
+from ..methods.opponent import as_planes, noise_of_planes
+from ..noise.description import Description
+from ..noise.laws import Gaussian, Laplace, Noise, Poisson
+from ..noise.spectrum import RINGS, mean_power, powers_of
+from ..operators.bands import per_item
+from ..operators.convolution import Convolution
+from ..psf.random_shapes import random_kernel
+from .camera import photograph
+from .datasets import WHITE, Images, random_crop
+from .scenes import random_scene
+from .seeding import log_uniform
+
+Rng = np.random.Generator
+
+_WIDEST_PSF = 27
+_LUMA = torch.tensor([0.299, 0.587, 0.114])[:, None, None]
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """The share of the batches that has each trait.
+
+    Attributes:
+        blurred: A random PSF, up to 27 pixels wide.
+        open: Of those, a scene that goes on past the border.
+        wrong_psf: Of those too, a PSF that is not quite the one that blurred.
+        colour: Three colours, and not grey; rather more without blur, and fewer with it.
+        camera: Of the colour batches without blur, the noise of a simulated camera.
+        poisson: Of all other batches, photon noise.
+        laplace: Likewise, Laplace noise.
+        correlated: Likewise, Gaussian noise that is not white.
+        synthetic: Of the grey pictures, points, fibres, cells or shapes.
+    """
+
+    blurred: float = 0.5
+    open: float = 0.6
+    wrong_psf: float = 0.25
+    colour: float = 0.32
+    camera: float = 0.4
+    poisson: float = 0.16
+    laplace: float = 0.08
+    correlated: float = 0.07
+    synthetic: float = 0.07
+
+    def __post_init__(self) -> None:
+        for name, share in vars(self).items():
+            require(0 <= share <= 1, f"{name} is a share, from 0 to 1, not {share}")
+        require(
+            self.poisson + self.laplace + self.correlated <= 1,
+            "poisson, laplace and correlated must add up to 1 at most",
+        )
+
+
+class Drawn(NamedTuple):
+    """A batch as `restore` would give it to a method. Scenes span 0 to `WHITE`."""
+
+    measurement: Measurement
+    statistics: Statistics
+    clean: Tensor
+
+
+def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn: float) -> Drawn:
+    """Return `size` grey pictures, or half as many in colour, that fill a grid of side `crop`.
+
+    `turn`, from 0 to 1, decides on blur and colour, so that a caller can spread those evenly.
+    """
+    is_blurred = turn < mixture.blurred
+    within = turn / mixture.blurred if is_blurred else (1 - turn) / (1 - mixture.blurred)
+    planes = 3 if within < mixture.colour ** (1.5 if is_blurred else 0.75) else 1
+    count = size if planes == 1 else max(size // 2, 1)
+    odds = {name: getattr(mixture, name) for name in ("poisson", "laplace", "correlated")}
+    odds["gaussian"] = max(1 - sum(odds.values()), 0)
+    kind = str(rng.choice(list(odds), p=list(odds.values())))
+    kind = "gaussian" if planes > 1 and kind == "laplace" else kind
+    kind = "camera" if planes > 1 and not is_blurred and rng.random() < mixture.camera else kind
+
+    widest = min(int(rng.choice([9, 19, _WIDEST_PSF], p=[0.25, 0.3, 0.45])), crop // 4 * 2 - 1)
+    extent = widest if is_blurred else 1
+    is_open = rng.random() < (mixture.open if is_blurred else 0.2)
+    # An open scene is seen through a window that leaves the grid room for its margin.
+    side = crop - extent - 3 if is_open else crop
+    whole = side + extent - 1 if is_open else side
+    scenes = [_scene(rng, images, whole, planes, kind, mixture.synthetic) for _ in range(count)]
+    clean, means, spreads = (torch.stack(column) for column in zip(*scenes, strict=True))
+    inside = slice((whole - side) // 2, (whole + side) // 2)
+    seen = ..., inside, inside
+
+    psf, blurred = None, clean[seen]
+    sigma = torch.tensor([_sigma(rng, is_blurred) for _ in range(count)])
+    error = torch.zeros(count)
+    if is_blurred:
+        psf = torch.stack([random_kernel(rng, (3, extent)) for _ in range(count)])[:, None]
+        blurred = Convolution(psf)(clean)[seen]
+        if rng.random() < mixture.wrong_psf:
+            psf, error = _mistaken(rng, psf, clean, sigma)
+        psf = psf.repeat_interleave(planes, 0)
+    clean = clean[seen]
+    if kind == "camera":
+        pairs = [photograph(rng, picture.numpy() / WHITE) for picture in clean]
+        clean, observed = (WHITE * torch.tensor(np.stack(c)) for c in zip(*pairs, strict=True))
+        blurred = clean
+    else:
+        law, observed = _noisy(rng, kind, blurred, sigma, means[:, 0] / math.sqrt(planes))
+
+    clean, blurred, observed = map(as_planes, (clean, blurred, observed))
+    error = error.repeat_interleave(planes)
+    if kind in ("camera", "correlated"):
+        noise = _estimated(rng, observed - blurred, planes, error, 0.2 if kind == "camera" else 0.1)
+    else:
+        # Users' noise levels are estimates.
+        slip = np.exp(rng.normal(0, 0.1, count) * (rng.random(count) < 0.25))
+        law = law.amplified(torch.tensor(slip).float())
+        noise = Description(law) if planes == 1 else noise_of_planes(law, observed, means[:, 0])
+        noise = replace(noise, error=error)
+    sigma = noise.law.variance(means.flatten()).sqrt()
+    contrast = torch.maximum(spreads.flatten(), LEAST_CONTRAST * sigma)
+    least = None
+    if kind == "poisson" or rng.random() < 0.2:
+        least = torch.tensor([0, -math.inf, -math.inf][:planes] * count).float()
+    valid = _holes(rng, count, side) if rng.random() < 0.08 else None
+    valid = None if valid is None else valid.repeat_interleave(planes, 0)
+    boundary: list[Boundary] = ["open" if is_open else "periodic"] * 2
+    measurement = Measurement(
+        observed, valid, None, psf, noise, [extent] * 2, boundary, least=least, planes=planes
+    )
+    return Drawn(measurement, Statistics(contrast, sigma), clean)
+
+
+def _scene(
+    rng: Rng, images: Images, side: int, planes: int, kind: str, synthetic: float
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a crop, and the mean and contrast of each plane of the picture around it."""
+    if planes == 1 and rng.random() < synthetic:
+        whole = random_scene(rng, (side + 16, side + 16))[None]
+    else:
+        whole = random_crop(images, rng, 2 * side, may_shrink=True)
+        whole = whole if planes == 3 else (whole * _LUMA).sum(0, keepdim=True)
+    if rng.random() < 0.08:  # faint
+        whole = torch.lerp(whole.mean(), whole, log_uniform(rng, 0.1, 0.7))
+    if planes == 3 and rng.random() < 0.04:  # nearly grey
+        whole = torch.lerp(whole.mean(0), whole, rng.uniform(0, 0.3))
+    # Shrinking hides a picture's own JPEG. A many-pixel camera or a microscope oversamples.
+    zoom = 1.0 if rng.random() < 0.5 else rng.uniform(0.55, 0.95)
+    if rng.random() < (0.8 if kind == "camera" else 0.1):
+        zoom = log_uniform(rng, 1, 3)
+    cut = min(round(side / zoom), *whole.shape[1:])
+    top, left = (int(rng.integers(length - cut + 1)) for length in whole.shape[1:])
+    crop = whole[None, :, top : top + cut, left : left + cut]
+    if cut != side:
+        crop = functional.interpolate(crop, side, mode="bicubic", antialias=True).clamp(0, 1)
+    # A crop stands for a part of a larger picture, and is regularised by that picture's contrast.
+    around = as_planes(whole[None, :, ::3, ::3] if rng.random() < 0.8 else crop).flatten(1)
+    return WHITE * crop[0], WHITE * around.mean(1), WHITE * around.std(1) * rng.uniform(0.8, 1.05)
+
+
+def _sigma(rng: Rng, is_blurred: bool) -> float:
+    usual, extreme = ((1.5, 20), (0.25, 70)) if is_blurred else ((14, 45), (0.6, 90))
+    return log_uniform(rng, *(usual if rng.random() < (0.3 if is_blurred else 0.65) else extreme))
+
+
+def _mistaken(rng: Rng, psf: Tensor, scene: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+    """Return PSFs that are stretched and smoothed a little, and the variance to allow for that."""
+    wrong = []
+    for kernel in psf[:, 0].numpy():
+        centre, matrix = np.full(2, len(kernel) // 2), np.eye(2) + rng.normal(0, 0.1, (2, 2))
+        kernel = ndimage.affine_transform(kernel, matrix, centre - matrix @ centre, order=1)
+        kernel = ndimage.gaussian_filter(kernel, rng.uniform(0, 0.6), mode="constant")
+        wrong.append(torch.tensor(kernel / kernel.sum()))
+    change = torch.stack(wrong)[:, None] - psf
+    misfit = Convolution(change)(scene).square().flatten(1).mean(1).sqrt()
+    # `restore` finds a misfit only once it stands out from the noise.
+    is_found = torch.tensor(rng.random(len(psf)) < 0.4)
+    most = sigma * torch.where(is_found, 4, 0.8)
+    share = (most / (misfit + 1e-6)).clamp_max(1)
+    allowance = is_found * (share * misfit) ** 2 * log_uniform(rng, 0.5, 4)
+    return psf + per_item(share, psf) * change, allowance
+
+
+def _noisy(
+    rng: Rng, kind: str, blurred: Tensor, sigma: Tensor, mean: Tensor
+) -> tuple[Noise, Tensor]:
+    """Return a law whose root mean square is `sigma` or grows with it, and a sample of it."""
+    law: Noise = Laplace(sigma / math.sqrt(2)) if kind == "laplace" else Gaussian(sigma)
+    if kind == "poisson":
+        # Photon noise is seldom faint. The cap leaves a few photons in the brightest pixels.
+        gain = ((3.5 * sigma**0.7) ** 2 / (mean + 1)).clamp(max=80)
+        law = Poisson(gain, read_noise=gain * rng.uniform(0.3, 3) if rng.random() < 0.25 else 0.0)
+    observed = law.sample(blurred, torch.Generator().manual_seed(int(rng.integers(2**63))))
+    if kind == "correlated":
+        white = (observed - blurred).numpy()
+        smooth = ndimage.gaussian_filter(white, rng.uniform(0.45, 1.5), axes=(2, 3), mode="wrap")
+        observed = blurred + torch.tensor(smooth + log_uniform(rng, 0.01, 0.3) * white[..., ::-1])
+    return law, observed
+
+
+def _estimated(rng: Rng, noise: Tensor, planes: int, error: Tensor, slip: float) -> Description:
+    """Describe correlated noise as an estimate would: off in level and slope, most in colour."""
+    variances, spectra, common = [], [], 0.0
+    for index, plane in enumerate(noise[:, 0].numpy()):
+        is_colour = index % planes > 0
+        common = common if is_colour else rng.normal(0, 2 * slip)
+        slope = rng.normal(0, slip) * np.linspace(2, -1, len(RINGS)) * (1 + is_colour)
+        jitter = common + slope + rng.normal(0, slip * (1 + is_colour), len(RINGS))
+        powers = (powers_of(plane) + 1e-3) * np.exp(jitter)
+        variances.append(mean_power(powers))
+        spectra.append(powers / variances[-1])
+    spectrum = torch.tensor(np.stack(spectra)).float()
+    law = Gaussian(torch.tensor(variances).float().sqrt())
+    return Description(law, spectrum, spectrum[:, :2].mean(1), error)
+
+
+def _holes(rng: Rng, count: int, side: int) -> Tensor:
+    """Return the valid pixels: some are dead, at random or in a patch."""
+    valid = rng.random((count, 1, side, side)) > log_uniform(rng, 0.001, 0.5)
+    for plane in valid[:, 0]:
+        (top, left), (height, width) = rng.integers(side, size=2), rng.integers(12, size=2)
+        plane[top : top + height, left : left + width] = False
+    return torch.tensor(valid)
