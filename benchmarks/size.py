@@ -15,7 +15,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from scipy import signal
+from scipy import ndimage, signal
 
 import unrolled_prox as up
 from unrolled_prox.io import read_psf
@@ -63,10 +63,11 @@ def photograph(height: int, width: int, method: str) -> None:
     from skimage import data
 
     rng, disk = np.random.default_rng(0), read_psf("disk:4")[..., None]
-    patch = signal.fftconvolve(
-        np.array(Image.fromarray(data.coffee()).resize((1208, 808))), disk, "valid"
+    patch = ndimage.convolve(
+        np.array(Image.fromarray(data.coffee()).resize((1200, 800)), "f4"), disk
     )
-    whole = np.tile(patch.astype("f4"), (height // 800 + 1, width // 1200 + 1, 1))[:height, :width]
+    # Mirror images join without a seam that no lens could have left.
+    whole = np.pad(patch, [(0, height), (0, width), (0, 0)], "symmetric")[:height, :width].copy()
     whole += 2 * rng.standard_normal(whole.shape, np.float32)
     with tempfile.TemporaryDirectory() as folder:
         Image.fromarray(whole.round().clip(0, 255).astype("u1")).save(

@@ -7,7 +7,6 @@ from skimage import data
 
 import unrolled_prox as up
 from tests.restoration.pictures import (
-    blocks,
     blurred,
     counted,
     gaussian,
@@ -122,7 +121,9 @@ def test_smooth_colour_is_restored_at_half_size_and_loses_little(psf, monkeypatc
 
 def test_fine_colour_keeps_its_resolution():
     clean = 128 + 50 * (np.indices((120, 130)).sum(0) % 2)[..., None] * np.array([1, 0, -1])
-    result = up.restore(noisy(clean, 2), channel_axis=-1, noise=up.Gaussian(2.0), memory=1e7)
+    result = up.restore(
+        noisy(clean, 2), channel_axis=-1, noise=up.Gaussian(2.0), memory=1e7, method="classical"
+    )
     assert (result - clean).std() < 5
 
 

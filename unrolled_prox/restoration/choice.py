@@ -4,6 +4,7 @@ import warnings
 from typing import NamedTuple
 
 from .._checks import require
+from ..methods.model import Model
 from ..noise.laws import Gaussian, Laplace, Noise, Poisson
 from ..psf.intake import Blur
 from ..solvers.ppxa_plus import PPXAPlus
@@ -76,12 +77,15 @@ def choose_method(options: Options, scene: Scene, blur: Blur) -> tuple[Method, s
     return ("fitted", obstacle) if obstacle else ("learned", "the image is within its range")
 
 
-def bytes_per_pixel(options: Options, ndim: int, is_blurred: bool) -> float:
+def bytes_per_pixel(options: Options, ndim: int, is_blurred: bool, is_colour: bool) -> float:
     """Return the measured peak for each pixel of the grid in float32, whatever the scene."""
     method = options.method
     is_calibrated = (
         ndim == 3 and is_blurred and (isinstance(method, str) or _suits_any_rule(method))
     )
+    is_shipped = method in ("auto", "learned") and ndim == 2 and not options.sets_stopping
+    if is_shipped or (isinstance(method, Model) and method.config["corrected"]):
+        return 1700 if is_colour else 900  # A picture's three planes are solved at once.
     return 160 if is_calibrated else 400 if ndim == 1 else 600
 
 

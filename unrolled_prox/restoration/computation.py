@@ -11,6 +11,7 @@ from .._checks import require, unchecked
 from ..methods import photographic
 from ..methods.borders import Boundary
 from ..methods.calibrated import restore_calibrated
+from ..methods.coarse import doubled, halved
 from ..methods.measurement import Callback
 from ..methods.observation import Statistics
 from ..methods.opponent import from_opponent
@@ -108,6 +109,7 @@ def _restore(
     is_tiled = any(request.tiling.margins)
 
     def in_data_units(x: Tensor) -> Tensor:
+        x = doubled(x, measurement.values.shape) if plans[0].is_coarse else x
         if measurement.valid is not None:  # A tile with no valid pixel gets the whole image's mean.
             is_seen = per_item(measurement.valid.flatten(1).any(1), x)
             x = torch.where(
@@ -142,12 +144,13 @@ def _restore(
             settings["iterations"] = count
         statistics, is_rough = None, False
         if is_tiled:
-            contrast, sigma = [p.contrast for p in plans], [p.sigma for p in plans]
+            contrast = [p.contrast for p in plans]
+            sigma = [p.sigma / (1 + p.is_coarse) for p in plans]
             statistics = Statistics(each_plane(contrast, like), each_plane(sigma, like))
             is_damped = is_inner and all(p.sigma > _DAMPING_NOISE * p.contrast for p in plans)
             is_rough = (is_damped or tools.psfs is None) and not any(p.has_holes for p in plans)
         x = photographic.restore_photographic(
-            measurement,
+            halved(measurement) if plans[0].is_coarse else measurement,
             tools.rule,
             tools.shipped if kind == "learned" else given,
             statistics=statistics,

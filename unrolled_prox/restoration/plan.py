@@ -23,6 +23,7 @@ class PlanePlan(NamedTuple):
         contrast: Its standard deviation, without the noise.
         sigma: The noise's root mean square.
         least: The value that the scene cannot be below, if one is known.
+        is_coarse: Whether to restore it at half the resolution.
         has_holes: Whether more than a few pixels are unobserved.
         has_ground: Whether the result is to stay above the scene's ground too.
         steps: For the calibrated rule, its `starting_steps`.
@@ -40,6 +41,7 @@ class PlanePlan(NamedTuple):
     contrast: float
     sigma: float
     least: float | None
+    is_coarse: bool
     has_holes: bool
     has_ground: bool
     steps: int

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import both
 from ..methods.calibrated import starting_steps
+from ..methods.coarse import has_fine_detail
 from ..methods.observation import LEAST_CONTRAST
 from ..methods.photographic import needs_squares
 from ..noise.bad_pixels import Sharpness, outliers
@@ -77,6 +78,9 @@ class PlaneSurvey:
             origin += ", allowing for a PSF that is too wide or of the wrong shape" * (error > 0)
             if isinstance(noise, str):
                 error = max(error, (_MODEL_ERROR * contrast) ** 2 - white)
+        # The colour of a large photograph is seldom as fine as its brightness.
+        may_halve = brightness is not None and method == "fitted" and max(options.upscale) == 1
+        may_halve &= options.tile == "auto" and any(self.request.tiling.margins)
         is_started = method == "calibrated" and psf is not None
         return PlanePlan(
             scale=self.scale,
@@ -88,6 +92,7 @@ class PlaneSurvey:
             contrast=_round(contrast),
             sigma=_round(sigma),
             least=None if brightness else self._least(law, seen, noise, method),
+            is_coarse=may_halve and not has_fine_detail(values, white + error),
             has_holes=valid is not None and bool(valid.mean() < _FEW_HOLES),
             has_ground=has_ground,
             steps=starting_steps(np.ptp(seen) / sigma) if is_started else 0,

@@ -87,6 +87,7 @@ def kinship(plane: Plane) -> tuple[Any, ...]:
     return (
         plan.method,
         type(plane.law),
+        plan.is_coarse,
         plan.has_ground,
         plan.steps,
         plan.extents,

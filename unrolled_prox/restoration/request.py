@@ -109,7 +109,8 @@ def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Reques
     extents = [
         max(column) for column in zip(*{b.extents for i in items for b in i.blurs}, strict=True)
     ]
-    cost = bytes_per_pixel(settled, ndim, psfs is not None) * arrays.float_type(observed).itemsize
+    cost = bytes_per_pixel(settled, ndim, psfs is not None, items[0].is_colour)
+    cost *= arrays.float_type(observed).itemsize
     tiling, batch = choose_tiles(settled, layout.spatial, extents, cost / 4)
     tensor = None if psfs is None else packed_psfs(psfs.values, layout)
     request = Request(settled, layout, items, tensor, levels, tiling, batch, limit)

@@ -17,7 +17,7 @@ from .resolution import resolution_reach
 _PENALTY_REACH = 14
 # On a CPU, larger batches and tiles than these leave the cache and take longer for each pixel.
 _CPU_BATCH_PIXELS = 2**16
-_CPU_TILE_PIXELS = 2**20
+_CPU_TILE_BYTES = 1e9
 # A larger image is judged by a mosaic of patches with this many pixels in all.
 _MOST_SURVEYED = 2**21
 _PATCH_SIDES = (4096, 128, 32)
@@ -133,7 +133,7 @@ def choose_tiles(
 
     most, is_cpu = options.memory / bytes_per_pixel, options.device.type == "cpu"
     if options.tile == "auto":
-        roomy = max(_CPU_TILE_PIXELS, math.prod(12 * r for r in reach))
+        roomy = max(_CPU_TILE_BYTES / bytes_per_pixel, math.prod(12 * r for r in reach))
         budget = min(most, roomy) if is_cpu and len(shape) < 3 else most
         tiling = _within(budget, pixels, Tiling.candidates(shape, reach, wraps))
         require(

@@ -49,6 +49,12 @@ class Task:
         data, self.config = config.data, config
         self.indices = processes.share(config.batch_size)
         is_observed = data.observed is not None or given[1] is not None
+        low, high = config.degradation.levels
+        require(
+            not is_observed or (config.degradation.psf != "random" and low == high),
+            "observed images have a blur and a noise of their own: state them with "
+            "degradation.psf and a single degradation.level",
+        )
         self.boundary = "open" if is_observed else config.degradation.boundary
         # A simulated open border costs the PSF's reach, so more is cut than will be restored.
         is_cut = self.boundary == "open" and not is_observed

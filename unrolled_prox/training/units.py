@@ -11,7 +11,7 @@ from .._checks import require
 from ..noise.description import describe
 from ..noise.laws import Noise, levels_of, variance_at
 from .datasets import WHITE, white_of
-from .degradations import Degradation
+from .degradations import Degradation, Degrader, degrade
 from .sources import Source
 
 logger = logging.getLogger(__name__)
@@ -22,11 +22,6 @@ _TOLERANCE = 3.0
 
 def at_white(settings: Degradation, source: Source, ndim: int) -> tuple[Degradation, float | None]:
     """Return the settings for white at 255, and the files' white, or None for each one's own."""
-    require(
-        source.observed is None or (settings.psf != "random" and len({*settings.levels}) == 1),
-        "observed images have a blur and a noise of their own: state them with "
-        "degradation.psf and a single degradation.level",
-    )
     first = (source.clean or source.observed or [])[0]
     white = source.white or white_of(first)
     units: str | None = settings.units
@@ -56,9 +51,13 @@ def _checked_units(settings: Degradation, source: Source, white: float, ndim: in
         settings.law(settings.levels[0]),
     )
     found = math.sqrt(variance_at(measured, mean))
+    if source.clean is not None:  # A scene can look like noise, but not to its own truth.
+        found = min(found, _misfit(source.clean[0], source.observed[0], settings, ndim))
     readings = {"white": stated.rescaled(white / WHITE), "file": stated}
     sigmas = {units: math.sqrt(variance_at(law, mean)) for units, law in readings.items()}
-    misfits = {units: abs(math.log(sigma / found)) for units, sigma in sigmas.items()}
+    misfits = {
+        units: abs(math.log(sigma / (found + 1e-9 * white))) for units, sigma in sigmas.items()
+    }
     units: str = settings.units or min(misfits, key=misfits.__getitem__)
     if misfits[units] > math.log(_TOLERANCE):
         logger.warning(
@@ -72,9 +71,23 @@ def _checked_units(settings: Degradation, source: Source, white: float, ndim: in
 
 
 def _measured(image: Tensor, ndim: int, kind: str) -> tuple[Noise, float]:
-    """Return the noise of an image's middle colour and plane, and its mean."""
-    while image.ndim > ndim:
-        image = image[(len(image) - 1) // 2]
-    plane = image.double().numpy()
+    """Return the noise of an image, and its mean."""
+    plane = _middle(image, ndim).numpy()
     scale = float(np.abs(plane).max()) or 1.0
     return describe(plane / scale, None, None, kind).law.rescaled(scale), float(plane.mean())
+
+
+def _misfit(clean: Tensor, observed: Tensor, settings: Degradation, ndim: int) -> float:
+    """Return the standard deviation of what the blurred truth leaves of an observation."""
+    truth, seen = (_middle(image, ndim)[None, None] for image in (clean, observed))
+    psf = Degrader(settings, ndim).psf
+    if truth.shape != seen.shape or psf is None:
+        return math.inf
+    return float((degrade(truth, psf, None, "open")[1] - degrade(seen, psf, None, "open")[0]).std())
+
+
+def _middle(image: Tensor, ndim: int) -> Tensor:
+    """Return an image's middle colour and plane."""
+    while image.ndim > ndim:
+        image = image[(len(image) - 1) // 2]
+    return image.double()
