@@ -7,6 +7,7 @@ from skimage import data
 
 import unrolled_prox as up
 from tests.restoration.pictures import (
+    blocks,
     blurred,
     counted,
     gaussian,

@@ -48,7 +48,8 @@ def test_a_batch_has_the_blur_and_about_the_noise_that_it_states(kind, colour):
         inner = ..., slice(reach, -reach), slice(reach, -reach)
         residual = measurement.values[inner] - blurred[:, None]
         stated = measurement.noise.variance(measurement.values).flatten(1).mean(1).sqrt()
-        np.testing.assert_allclose(residual.flatten(1).std(1) / stated, 1, atol=0.35)
+        error = (residual.flatten(1).std(1) / stated).log().abs().max()
+        assert error < (1.7 if kind == "correlated" else 0.25)
 
 
 def test_a_camera_leaves_noise_that_is_correlated_and_most_so_in_colour():

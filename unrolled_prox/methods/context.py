@@ -19,7 +19,7 @@ _LAGS = (1, 2, 4)
 
 def feature_count(dimensions: int) -> int:
     """Return how many features `detailed_context` gives."""
-    return len(FEATURES) + len(RINGS) + len(_LAGS) * (3**dimensions // 2) + 5
+    return len(FEATURES) + len(RINGS) + len(_LAGS) * (3**dimensions // 2) + 6
 
 
 def guide_maps(observation: Observation) -> Tensor:
@@ -61,6 +61,7 @@ def detailed_context(observation: Observation) -> Context:
         *(3 * at(lag, direction) / variance for lag in _LAGS for direction in directions[1:]),
         error.log() + 1.7,
         3 * observation.doubt + torch.zeros_like(sigma),
+        torch.full_like(sigma, 2.0 * observation.is_estimated),
         (plane > 0).to(sigma),
         torch.full_like(sigma, float(planes > 1)),
         torch.full_like(sigma, float(isinstance(observation.blur, Identity))),

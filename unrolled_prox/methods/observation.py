@@ -64,6 +64,7 @@ class Observation:
         variance: That of each pixel, if the noise model does not give it.
         spectrum: The noise's power over σ² in each of `spectrum.RINGS`; None if it is white.
         doubt: The share of σ² that stands for an inexact PSF.
+        is_estimated: Whether the noise was read from the data.
         floor: The least that each item's scene can be, if that is known.
         planes: How many items in a row make one picture: 1, or the 3 of `opponent`.
     """
@@ -80,6 +81,7 @@ class Observation:
     variance: Tensor | None = None
     spectrum: Tensor | None = None
     doubt: Tensor | float = 0.0
+    is_estimated: bool = False
     floor: Tensor | None = None
     planes: int = 1
 

@@ -67,6 +67,7 @@ def observe_as_white(
         fidelity=fidelity,
         spectrum=spectrum,
         doubt=doubt,
+        is_estimated=noise.is_estimated,
         floor=None if measurement.least is None else measurement.least / contrast,
         planes=measurement.planes,
     )

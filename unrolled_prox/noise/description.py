@@ -24,6 +24,7 @@ class Description:
             much harm, over this noise's.
         error: For those methods too: a variance to add to every pixel's, for an inexact PSF.
         measured: The variance of each pixel, if the instrument gives it. It outranks the law.
+        is_estimated: Whether all this was read from the data, and so may be off.
     """
 
     law: Noise
@@ -31,6 +32,7 @@ class Description:
     harm: float | Tensor = 1.0
     error: float | Tensor = 0.0
     measured: Tensor | None = None
+    is_estimated: bool = False
 
     def variance(self, expected: Array) -> Array:
         """Return the variance of each pixel, given its expected value."""
@@ -83,11 +85,13 @@ def describe(
     else:
         law = estimate_noise(plane, valid, name, least if powers is None else 0.0)
     if powers is None:
-        return Description(law)
+        return Description(law, is_estimated=measured is None)
     # The law is measured in the finest detail, which holds only a part of correlated noise.
     variance = mean_power(powers)
     if measured is None:
         law = law.amplified(variance / variance_at(law, level))
     # The scene hides noise at the lowest frequencies, and the harm is done just above those.
     harm = max(float(powers[:2].mean()), least) / variance
-    return Description(law, tuple((powers / variance).tolist()), harm)
+    return Description(
+        law, tuple((powers / variance).tolist()), harm, is_estimated=measured is None
+    )

@@ -172,7 +172,9 @@ def _binned(psf: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
 def _rounded(noise: Description) -> Description:
     levels = {name: _round(level) for name, level in levels_of(noise.law).items()}
     spectrum = noise.spectrum and tuple(map(_round, noise.spectrum))
-    return Description(with_levels(noise.law, levels), spectrum, _round(noise.harm))
+    return replace(
+        noise, law=with_levels(noise.law, levels), spectrum=spectrum, harm=_round(noise.harm)
+    )
 
 
 def _round(value: Any) -> float:

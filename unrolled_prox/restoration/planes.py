@@ -81,12 +81,14 @@ def kinship(plane: Plane) -> tuple[Any, ...]:
     """Return what planes must share to be solved in one batch, each as it would be alone."""
     plan = plane.plan
     if plane.together > 1:  # `_made_alike` has removed the other differences.
-        return plan.method, plan.extents, *(part is None for part in (*plane.pixels, plan.least))
+        absent = [part is None for part in (*plane.pixels, plan.least)]
+        return plan.method, plan.extents, plan.noise.is_estimated, *absent
     absent = [part is None for part in (*plane.pixels, plan.noise.spectrum, plan.least)]
     zeros = [level == 0 for level in (*levels_of(plan.noise.law).values(), plan.noise.error)]
     return (
         plan.method,
         type(plane.law),
+        plan.noise.is_estimated,
         plan.is_coarse,
         plan.has_ground,
         plan.steps,
@@ -130,7 +132,14 @@ def measure(
         spectrum = torch.stack([each_plane(ring, like) for ring in rings], 1)
     harm = shared([plane.plan.noise.harm for plane in planes], like)
     error = shared([plane.plan.noise.error for plane in planes], like)
-    noise = Description(with_levels(planes[0].law, levels), spectrum, harm, error, joined(3))
+    noise = Description(
+        with_levels(planes[0].law, levels),
+        spectrum,
+        harm,
+        error,
+        joined(3),
+        first.noise.is_estimated,
+    )
     density = 1 / math.prod(options.upscale)
     least = None if first.least is None else each_plane([p.plan.least for p in planes], like)
     return Measurement(

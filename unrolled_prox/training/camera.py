@@ -23,8 +23,8 @@ def photograph(rng: Rng, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     gamma, saturation = rng.uniform(1.8, 2.6), rng.uniform(1.0, 1.7)
     gains = np.array([rng.uniform(1.3, 2.4), 1, rng.uniform(1.3, 2.4)], np.float32)[:, None, None]
     raw = _saturated(scene.clip(0, 1) ** gamma, 1 / saturation) / gains
-    # At white, a sensor counts from some tens of photons to some thousands.
-    photon = log_uniform(rng, 2e-4, 1.5e-2)
+    # At white, a sensor counts from a hundred photons to some thousands.
+    photon = log_uniform(rng, 7e-5, 9e-3)
     read_noise = photon * log_uniform(rng, 0.5, 4)
     noise = np.sqrt(photon * raw + read_noise**2) * rng.standard_normal(raw.shape, np.float32)
     sites, toe = _bayer_sites(rng, raw.shape[1:]), log_uniform(rng, 0.002, 0.02)
@@ -38,7 +38,7 @@ def photograph(rng: Rng, scene: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     grain = developed(raw + noise) - clean
     grey = grain.mean(0)
     colour = _smoothed(grain - grey, log_uniform(rng, 0.4, 3.5)) * rng.uniform(0.5, 1.5)
-    grey = _smoothed(grey, rng.uniform(0, 1.1))
+    grey = _smoothed(grey, rng.uniform(0.1, 1.2))
     grey += rng.uniform(0, 1) ** 2 * (grey - _smoothed(grey, 1.5))  # sharpening
     noisy = ((clean + grey + colour).clip(0, 1) * 255).round().astype(np.uint8)
     if rng.random() < 0.6:

@@ -17,7 +17,7 @@ from ..methods.observation import LEAST_CONTRAST, Statistics
 from ..methods.opponent import as_planes, noise_of_planes
 from ..noise.description import Description
 from ..noise.laws import Gaussian, Laplace, Noise, Poisson
-from ..noise.spectrum import RINGS, mean_power, powers_of
+from ..noise.spectrum import mean_power, powers_of
 from ..operators.bands import per_item
 from ..operators.convolution import Convolution
 from ..psf.random_shapes import random_kernel
@@ -39,23 +39,26 @@ class Mixture:
     Attributes:
         blurred: A random PSF, up to 27 pixels wide.
         open: Of those, a scene that goes on past the border.
-        wrong_psf: Of those too, a PSF that is not quite the one that blurred.
+        wrong_psf: Of those too, a PSF that is not quite the one that blurred. It is likelier where
+            the noise is an estimate, as that of real data is.
         colour: Three colours, and not grey; rather more without blur, and fewer with it.
         camera: Of the colour batches without blur, the noise of a simulated camera.
         poisson: Of all other batches, photon noise.
         laplace: Likewise, Laplace noise.
         correlated: Likewise, Gaussian noise that is not white.
+        estimated: Of white noise, a level that is marked as an estimate, and is a little off.
         synthetic: Of the grey pictures, points, fibres, cells or shapes.
     """
 
     blurred: float = 0.5
     open: float = 0.6
-    wrong_psf: float = 0.25
+    wrong_psf: float = 0.22
     colour: float = 0.32
-    camera: float = 0.4
+    camera: float = 0.45
     poisson: float = 0.16
     laplace: float = 0.08
     correlated: float = 0.07
+    estimated: float = 0.35
     synthetic: float = 0.07
 
     def __post_init__(self) -> None:
@@ -89,6 +92,8 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     kind = str(rng.choice(list(odds), p=list(odds.values())))
     kind = "gaussian" if planes > 1 and kind == "laplace" else kind
     kind = "camera" if planes > 1 and not is_blurred and rng.random() < mixture.camera else kind
+    is_white = kind not in ("camera", "correlated")
+    is_estimated = not is_white or rng.random() < mixture.estimated
 
     widest = min(int(rng.choice([9, 19, _WIDEST_PSF], p=[0.25, 0.3, 0.45])), crop // 4 * 2 - 1)
     extent = widest if is_blurred else 1
@@ -107,7 +112,7 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     if is_blurred:
         psf = torch.stack([random_kernel(rng, (3, extent)) for _ in range(count)])[:, None]
         blurred = Convolution(psf)(clean)[seen]
-        if rng.random() < mixture.wrong_psf:
+        if rng.random() < mixture.wrong_psf * (2 if is_estimated else 0.4):
             psf, error = _mistaken(rng, psf, clean, sigma)
         psf = psf.repeat_interleave(planes, 0)
     clean = clean[seen]
@@ -120,14 +125,13 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
 
     clean, blurred, observed = map(as_planes, (clean, blurred, observed))
     error = error.repeat_interleave(planes)
-    if kind in ("camera", "correlated"):
-        noise = _estimated(rng, observed - blurred, planes, error, 0.2 if kind == "camera" else 0.1)
-    else:
-        # Users' noise levels are estimates.
-        slip = np.exp(rng.normal(0, 0.1, count) * (rng.random(count) < 0.25))
+    if is_white:
+        slip = np.exp(rng.normal(0, 0.12, count) * is_estimated)
         law = law.amplified(torch.tensor(slip).float())
         noise = Description(law) if planes == 1 else noise_of_planes(law, observed, means[:, 0])
-        noise = replace(noise, error=error)
+    else:
+        noise = _estimated(rng, (observed - blurred).reshape(count, planes, side, side).numpy())
+    noise = replace(noise, error=error, is_estimated=is_estimated)
     sigma = noise.law.variance(means.flatten()).sqrt()
     contrast = torch.maximum(spreads.flatten(), LEAST_CONTRAST * sigma)
     least = None
@@ -209,20 +213,25 @@ def _noisy(
     return law, observed
 
 
-def _estimated(rng: Rng, noise: Tensor, planes: int, error: Tensor, slip: float) -> Description:
-    """Describe correlated noise as an estimate would: off in level and slope, most in colour."""
-    variances, spectra, common = [], [], 0.0
-    for index, plane in enumerate(noise[:, 0].numpy()):
-        is_colour = index % planes > 0
-        common = common if is_colour else rng.normal(0, 2 * slip)
-        slope = rng.normal(0, slip) * np.linspace(2, -1, len(RINGS)) * (1 + is_colour)
-        jitter = common + slope + rng.normal(0, slip * (1 + is_colour), len(RINGS))
-        powers = (powers_of(plane) + 1e-3) * np.exp(jitter)
-        variances.append(mean_power(powers))
-        spectra.append(powers / variances[-1])
-    spectrum = torch.tensor(np.stack(spectra)).float()
-    law = Gaussian(torch.tensor(variances).float().sqrt())
-    return Description(law, spectrum, spectrum[:, :2].mean(1), error)
+def _estimated(rng: Rng, noise: np.ndarray) -> Description:
+    """Describe `(picture, plane, ...)` correlated noise, with the errors that an estimate has."""
+    coarseness, rows = np.array([1, 1, 0.9, 0.6, 0.2, 0]), []
+    for picture in noise:
+        powers, fault = np.stack([powers_of(plane) for plane in picture]) + 1e-3, rng.random()
+        is_colour = (np.arange(len(picture)) > 0)[:, None]
+        if fault < 0.25:  # It passes for white, at the level of the fine detail.
+            powers[:] = max(0.75 * powers[0, 4], powers[0, 1] / 30)
+        else:
+            # Texture counts as noise, and most so in the coarse rings.
+            texture = rng.uniform(0, 2.5) * (fault > 0.8) / (1 + is_colour)
+            slope = rng.normal(0.1, 0.3, is_colour.shape) * (1 + is_colour) + texture
+            powers *= np.exp(
+                slope * coarseness + rng.normal(0, 0.2, powers.shape) * (1 + is_colour)
+            )
+        rows += list(powers * np.exp(rng.normal(0, 0.25)))
+    variances = torch.tensor([mean_power(powers) for powers in rows])
+    spectrum = torch.tensor(np.stack(rows)).float() / variances[:, None]
+    return Description(Gaussian(variances.sqrt()), spectrum, spectrum[:, :2].mean(1))
 
 
 def _holes(rng: Rng, count: int, side: int) -> Tensor:
