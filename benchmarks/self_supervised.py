@@ -19,7 +19,7 @@ SIDE, TRAINING, TEST = 128, 16, 8
 
 
 def lattice(rng: np.random.Generator) -> np.ndarray:
-    """Columns of atoms in a strained crystal with vacancies, as an electron microscope sees them."""
+    """Columns of atoms in a strained crystal with vacancies, as in an electron microscope."""
     angle = rng.uniform(0, np.pi) + np.array([0, np.pi / 3])
     basis = 7.0 * np.stack([np.cos(angle), np.sin(angle)], 1)
     sites = np.mgrid[-20:21, -20:21].reshape(2, -1).T @ basis + SIDE / 2

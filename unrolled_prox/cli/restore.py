@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--boundary", choices=["open", "periodic"], help="whether the scene goes on or wraps")
     add("--iterations", type=int, metavar="N", help="the solver's count; with --tol, its limit")
-    add("--tol", type=float, help="stop the solver at this relative change")
+    add("--tol", type=float, help="the tolerance at which the solver stops")
     add(
         "--upscale",
         type=counts,

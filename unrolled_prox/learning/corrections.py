@@ -18,8 +18,8 @@ _SHIFT = 0.3
 class CorrectedThresholds(Thresholds):
     """For a problem whose last term is on the image itself: that term gives prox(t + δ).
 
-    The network that scales the smooth thresholds writes δ too, in units of the `error` to be expected.
-    It reads the planes of one picture together.
+    The network that scales the smooth thresholds writes δ too, in units of the `error` to be
+    expected. It reads the planes of one picture together.
     """
 
     def forward(

@@ -50,7 +50,7 @@ def restore_photographic(
         is_rough: As in `observe`.
         strength: Multiplies the penalties.
         iterations: A solver's count; with `tol`, the most.
-        tol: The relative change at which a solver stops.
+        tol: The tolerance at which a solver stops.
         callback: Called with the iteration or layer, and the estimate.
     """
     if isinstance(method, Model) and method.config["corrected"] and strength != 1:
