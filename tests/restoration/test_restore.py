@@ -10,7 +10,7 @@ from tests.restoration.pictures import blocks, blurred, counted, gaussian, noisy
 from unrolled_prox.methods import observation
 from unrolled_prox.methods.model import SHIPPED
 from unrolled_prox.noise.speckle import Speckle
-from unrolled_prox.restoration import tools
+from unrolled_prox.restoration import plane_survey, tools
 
 PSF = gaussian(1.3, 1.3)
 CLEAN = photograph()
@@ -127,17 +127,30 @@ def test_masked_nan_and_infinite_pixels_are_alike_unobserved():
 
 
 @pytest.mark.parametrize("method", METHODS)
-def test_saturated_pixels_only_bound_the_scene_from_below(method):
+def test_saturated_pixels_only_bound_the_scene_from_below(method, monkeypatch):
+    # Clipping also passes for a wrong PSF, and the smoothing for that would hide the bound.
+    monkeypatch.setattr(plane_survey, "mismatch_variance", lambda *_: 0.0)
     clean = 40 + CLEAN / 2
     clean[30:33, 30:33] = 900
     observed = noisy(blurred(clean, PSF), 1).round().clip(0, 255)
     aware, unaware = (
         up.restore(observed.astype(t), PSF, method=method, bad_pixels=False) for t in ("u1", "f4")
     )
-    assert aware[30:33, 30:33].sum() > 1.05 * unaware[30:33, 30:33].sum()
+    assert aware[30:33, 30:33].sum() > 1.1 * unaware[30:33, 30:33].sum()
     assert psnr(aware, clean) > psnr(unaware, clean)
     for options in ({"saturation": 255}, {}):  # Told, or found by the pixels that pile up.
         assert np.array_equal(up.restore(observed, PSF, method=method, **options), aware)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_lamps_far_above_white_do_not_ring_through_the_picture(method):
+    clean = photograph(128, 128) / 2
+    for row, column in np.random.default_rng(1).integers(10, 118, (8, 2)):
+        clean[row : row + 3, column : column + 3] = 2500
+    psf = np.ones((5, 5))
+    observed = noisy(blurred(clean, psf), 1).round().clip(0, 255).astype("u1")
+    result, seen = up.restore(observed, psf, method=method).clip(0, 255), clean.clip(0, 255)
+    assert psnr(result, seen) > psnr(observed, seen)
 
 
 def test_a_large_saturated_area_stays_bright():

@@ -1,5 +1,5 @@
 # The model behind restore(..., method="learned"), from random weights to the shipped file.
-#   unrolled-prox train shipped --data BSDS
+#   torchrun --nproc-per-node 2 -m unrolled_prox train shipped --data BSDS
 version: 1
 model:
   layers: 5
@@ -11,7 +11,10 @@ model:
 data:
   crop: 88
   validation: 12
-mixture: {}
+mixture: {clipped: 0}
+# Clipping, and more of the correlated noise, join once the plain tasks are under way.
+later_mixture: {correlated: 0.11}
+later_from: 2200
 optimisation:
   steps: 11000
   learning_rate: 0.0015

@@ -8,6 +8,7 @@ from torch import Tensor
 from torch.nn import functional
 
 from ..learning.unrolled import Context
+from ..noise.fidelities import Saturated
 from ..noise.spectrum import RINGS, power_on
 from ..operators.bands import per_item
 from ..operators.base import Identity
@@ -68,5 +69,8 @@ def detailed_context(observation: Observation) -> Context:
     ]
     features = [observation.features, (rings + 0.01).log() / 3, torch.stack(columns, 1)]
     pool = getattr(functional, f"avg_pool{grid.ndim}d")
-    guide = pool(guide_maps(observation)[:, 0], 2)[:, None]
+    missing, level = guide_maps(observation).unbind(2)
+    if isinstance(observation.fidelity, Saturated):
+        missing = missing - observation.fidelity.clipped.to(missing)
+    guide = pool(torch.cat([missing, level], 1), 2)[:, None]
     return Context(torch.cat(features, 1), guide, error=error, planes=planes)

@@ -87,7 +87,16 @@ class MixedTask:
 
     def _draw(self, images: datasets.Images, index: int, *stream: int) -> Drawn:
         rng = generator(self.config.seed, *stream, index)
-        return draw(rng, self.mixture, images, self.size, self.crop, index * _GOLDEN % 1)
+        later = self.config.later_mixture
+        is_late = stream[0] == _TRAINING and index >= self.config.later_from
+        return draw(
+            rng,
+            later if later and is_late else self.mixture,
+            images,
+            self.size,
+            self.crop,
+            index * _GOLDEN % 1,
+        )
 
 
 def _restored(model: Model, drawn: Drawn) -> Tensor:
@@ -99,5 +108,10 @@ def _restored(model: Model, drawn: Drawn) -> Tensor:
 def _errors(model: Model, drawn: Drawn) -> Tensor:
     """Return each picture's mean squared error."""
     estimate = _restored(model, drawn)
-    squares = (estimate - drawn.clean.to(estimate)).square()
+    clean = drawn.clean.to(estimate)
+    difference = estimate - clean
+    if drawn.measurement.clipped is not None:  # Above white, the data says little and none is seen.
+        white = datasets.WHITE * math.sqrt(drawn.measurement.planes)
+        difference = torch.lerp(estimate.clamp_max(white) - clean.clamp_max(white), difference, 0.1)
+    squares = difference.square()
     return squares.reshape(len(squares) // drawn.measurement.planes, -1).mean(1)

@@ -47,6 +47,7 @@ class Mixture:
         laplace: Likewise, Laplace noise.
         correlated: Likewise, Gaussian noise that is not white.
         estimated: Of white noise, a level that is marked as an estimate, and is a little off.
+        clipped: Values cut off at black and white, and highlights that are far above white.
         synthetic: Of the grey pictures, points, fibres, cells or shapes.
     """
 
@@ -59,6 +60,7 @@ class Mixture:
     laplace: float = 0.08
     correlated: float = 0.07
     estimated: float = 0.35
+    clipped: float = 0.14
     synthetic: float = 0.07
 
     def __post_init__(self) -> None:
@@ -103,6 +105,9 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     whole = side + extent - 1 if is_open else side
     scenes = [_scene(rng, images, whole, planes, kind, mixture.synthetic) for _ in range(count)]
     clean, means, spreads = (torch.stack(column) for column in zip(*scenes, strict=True))
+    is_clipped = mixture.clipped > 0 and kind != "camera" and rng.random() < mixture.clipped
+    if is_clipped:
+        clean = torch.stack([_overexposed(rng, picture, is_blurred) for picture in clean])
     inside = slice((whole - side) // 2, (whole + side) // 2)
     seen = ..., inside, inside
 
@@ -123,6 +128,17 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     else:
         law, observed = _noisy(rng, kind, blurred, sigma, means[:, 0] / math.sqrt(planes))
 
+    clipped = None
+    if is_clipped:
+        # What clipping takes away looks like a wrong PSF, and `restore` allows for it as such.
+        lost = (blurred - WHITE).clamp(0, WHITE / 2).square().flatten(1).mean(1)
+        error = error + lost * log_uniform(rng, 0.003, 0.5) * (is_blurred and rng.random() < 0.8)
+        clipped = torch.zeros_like(observed, dtype=torch.bool)
+        clipped[:, 0] = (observed >= WHITE).all(1)
+        clipped, noisier = clipped.flatten(0, 1)[:, None], observed - blurred
+        observed = observed.clamp(0, WHITE)
+        blurred = observed - noisier
+
     clean, blurred, observed = map(as_planes, (clean, blurred, observed))
     error = error.repeat_interleave(planes)
     if is_white:
@@ -141,7 +157,7 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     valid = None if valid is None else valid.repeat_interleave(planes, 0)
     boundary: list[Boundary] = ["open" if is_open else "periodic"] * 2
     measurement = Measurement(
-        observed, valid, None, psf, noise, [extent] * 2, boundary, least=least, planes=planes
+        observed, valid, clipped, psf, noise, [extent] * 2, boundary, least=least, planes=planes
     )
     return Drawn(measurement, Statistics(contrast, sigma), clean)
 
@@ -171,6 +187,14 @@ def _scene(
     # A crop stands for a part of a larger picture, and is regularised by that picture's contrast.
     around = as_planes(whole[None, :, ::3, ::3] if rng.random() < 0.8 else crop).flatten(1)
     return WHITE * crop[0], WHITE * around.mean(1), WHITE * around.std(1) * rng.uniform(0.8, 1.05)
+
+
+def _overexposed(rng: Rng, picture: Tensor, has_lamps: bool) -> Tensor:
+    """Return a picture whose brightest parts pass white; lamps and glints do so by far."""
+    knee = float(picture.amax(0).flatten().quantile(1 - log_uniform(rng, 0.003, 0.25)))
+    gain = min(WHITE / (knee + 1), 2.0)
+    excess = (picture - knee).clamp_min(0) * gain
+    return picture * gain + excess * (log_uniform(rng, 0.2, 12) if has_lamps else 0)
 
 
 def _sigma(rng: Rng, is_blurred: bool) -> float:
