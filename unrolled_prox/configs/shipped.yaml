@@ -11,12 +11,9 @@ model:
 data:
   crop: 88
   validation: 12
-mixture: {clipped: 0}
-# Clipping, and more of the correlated noise, join once the plain tasks are under way.
-later_mixture: {correlated: 0.11}
-later_from: 2200
+mixture: {}
 optimisation:
-  steps: 11000
+  steps: 9000
   learning_rate: 0.0015
   muon_learning_rate: 0.002
   muon_weight_decay: 0.05
@@ -25,6 +22,5 @@ optimisation:
   decay_share: 0.65
   clip: 0.5
 batch_size: 8
-precision: bfloat16
 validate_every: 1000
 checkpoint_every: 100

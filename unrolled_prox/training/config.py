@@ -104,7 +104,6 @@ class TrainingConfig:
 
     Attributes:
         mixture: If given, it takes the place of `degradation` and `loss`.
-        later_mixture: Takes the place of `mixture` from the step `later_from`, except to validate.
         precision: That of the adaptive network's convolutions while they train.
     """
 
@@ -112,8 +111,6 @@ class TrainingConfig:
     data: DataConfig = field(default_factory=DataConfig)
     degradation: Degradation = field(default_factory=Degradation)
     mixture: Mixture | None = None
-    later_mixture: Mixture | None = None
-    later_from: int = 0
     optimisation: Optimisation = field(default_factory=Optimisation)
     batch_size: int = 4
     loss: Literal["psnr", "mse", "l1"] = "psnr"
@@ -126,7 +123,6 @@ class TrainingConfig:
     def __post_init__(self) -> None:
         for name in ("batch_size", "validate_every", "checkpoint_every"):
             require_count(name, getattr(self, name))
-        require(self.mixture is not None or not self.later_mixture, "later_mixture needs a mixture")
         require_count("seed", self.seed, minimum=0)
 
 

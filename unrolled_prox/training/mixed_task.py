@@ -87,16 +87,7 @@ class MixedTask:
 
     def _draw(self, images: datasets.Images, index: int, *stream: int) -> Drawn:
         rng = generator(self.config.seed, *stream, index)
-        later = self.config.later_mixture
-        is_late = stream[0] == _TRAINING and index >= self.config.later_from
-        return draw(
-            rng,
-            later if later and is_late else self.mixture,
-            images,
-            self.size,
-            self.crop,
-            index * _GOLDEN % 1,
-        )
+        return draw(rng, self.mixture, images, self.size, self.crop, index * _GOLDEN % 1)
 
 
 def _restored(model: Model, drawn: Drawn) -> Tensor:

@@ -58,9 +58,9 @@ class Mixture:
     camera: float = 0.45
     poisson: float = 0.16
     laplace: float = 0.08
-    correlated: float = 0.07
+    correlated: float = 0.1
     estimated: float = 0.35
-    clipped: float = 0.14
+    clipped: float = 0.12
     synthetic: float = 0.07
 
     def __post_init__(self) -> None:
@@ -105,7 +105,7 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     whole = side + extent - 1 if is_open else side
     scenes = [_scene(rng, images, whole, planes, kind, mixture.synthetic) for _ in range(count)]
     clean, means, spreads = (torch.stack(column) for column in zip(*scenes, strict=True))
-    is_clipped = mixture.clipped > 0 and kind != "camera" and rng.random() < mixture.clipped
+    is_clipped = kind != "camera" and rng.random() < mixture.clipped
     if is_clipped:
         clean = torch.stack([_overexposed(rng, picture, is_blurred) for picture in clean])
     inside = slice((whole - side) // 2, (whole + side) // 2)
