@@ -13,7 +13,7 @@ data:
   validation: 12
 mixture: {}
 optimisation:
-  steps: 9000
+  steps: 8000
   learning_rate: 0.0015
   muon_learning_rate: 0.002
   muon_weight_decay: 0.05
