@@ -3,15 +3,17 @@
 import numpy as np
 import pytest
 import torch
-from scipy import ndimage, optimize
+from scipy import ndimage, optimize, signal
 
 import unrolled_prox as up
 from tests.restoration.pictures import blurred, counted, gaussian, noisy, stars
 from tests.support import randn
 from unrolled_prox.functions.quadratic import Quadratic
+from unrolled_prox.io import read_psf
 from unrolled_prox.methods import calibrated
 from unrolled_prox.operators.grid import Grid
 from unrolled_prox.operators.laplacian import Laplacian
+from unrolled_prox.training.scenes import random_scene
 
 PSF = gaussian(1.4, 1.4)
 
@@ -102,3 +104,16 @@ def test_strength_quietens_the_sky():
     observed = noisy(blurred(stars(48, seed=54)[0], PSF), 5, seed=54)
     weak, strong = (up.restore(observed, PSF, strength=s)[:4].std() for s in (0.2, 2))
     assert strong < weak / 2
+
+
+def test_fibres_under_a_widefield_psf_come_out_better_than_by_richardson_lucy():
+    rng, spacing = np.random.default_rng(55), (0.1, 0.08, 0.08)
+    psf = read_psf("widefield:na=1.4,wavelength=600", spacing=spacing)
+    scene = random_scene(rng, (24, 48, 48), "filaments").numpy()
+    light = signal.fftconvolve(scene, psf, "same").clip(0)
+    observed = rng.poisson(100 * light / light.max()).astype(np.float32)
+    ours, theirs = (
+        np.corrcoef(up.restore(observed, psf, method=method).ravel(), scene.ravel())[0, 1]
+        for method in ("auto", "richardson-lucy")
+    )
+    assert ours > theirs + 0.03, (ours, theirs)

@@ -43,6 +43,8 @@ from .measurement import Callback, Measurement
 ITERATIONS = 30
 _REWEIGHT_EVERY = 3
 _FEWEST_STEPS, _MOST_STEPS = 8, 48
+# About the ‖psf‖² of a well-sampled star or confocal spot.
+_COMPACT_ENERGY = 0.03
 
 
 class Constants(NamedTuple):
@@ -107,9 +109,14 @@ class _Setup(NamedTuple):
     start: list[Tensor]  # to be taken out
 
 
-def starting_steps(peak_over_noise: float) -> int:
-    """Return how many Richardson-Lucy steps the start takes: brighter sources bear more."""
-    return min(max(8 * round(math.sqrt(max(peak_over_noise, 0)) / 8), _FEWEST_STEPS), _MOST_STEPS)
+def starting_steps(peak_over_noise: float, psf_energy: float) -> int:
+    """Return how many Richardson-Lucy steps the start takes, given ‖psf‖² for a PSF of unit sum.
+
+    Brighter sources bear more, and a PSF that spreads its light thinly needs more.
+    """
+    slowness = max(_COMPACT_ENERGY / psf_energy, 1)
+    steps = 8 * round(math.sqrt(max(peak_over_noise, 0) * slowness) / 8)
+    return min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
 
 
 def restore_calibrated(
@@ -206,12 +213,8 @@ def _setup(
     release_freed_memory(data)
     clipped = None if measurement.clipped is None else light.padded(measurement.clipped)
     fit = Quadratic(weights, data, clipped)
-    # Past the borders, the data's smooth continuation is as good a start as any.
-    known = None if measurement.valid is None else light.padded(measurement.valid, True)
-    start = _start(
-        fit, known, light.blur, o.damping**2 * variance, o.pedestal * typical.rsqrt(), steps
-    )
-
+    ignored, pedestal = o.damping**2 * variance, o.pedestal * typical.rsqrt()
+    start = _start(fit, light.seen(measurement.valid), light.blur, ignored, pedestal, steps)
     release_freed_memory(data)
 
     def mean(spectrum: Tensor) -> Tensor:
@@ -261,7 +264,7 @@ def _weigh(measurement: Measurement, light: Light, o: Constants) -> tuple[Tensor
 
 def _start(
     fit: Quadratic,
-    known: Tensor | None,
+    known: Tensor,
     blur: Operator,
     ignored: Tensor,
     pedestal: Tensor,
@@ -275,16 +278,16 @@ def _start(
     assert fit.centre is not None
     counts, faint = (fit.centre + pedestal).clamp_min(0), 1e-3 * pedestal
     x = previous = blur.adjoint(counts).maximum(faint)
-    share = None if known is None else blur.adjoint(known.to(x.dtype)).clamp_min(0.02)
+    share = blur.adjoint(known.to(x.dtype)).clamp_min(0.02)
     for step in range(steps):
-        trend = (x / previous).clamp(0.25, 4).log() * min(1.4 * step / (step + 3), 0.97)
+        # A bolder trend overshoots past the borders, where little holds it back.
+        trend = (x / previous).clamp(1 / 1.3, 1.3).log() * min(1.4 * step / (step + 3), 0.93)
         x, previous = x * trend.exp(), x
         expected = blur(x).maximum(torch.add(faint, counts, alpha=1e-6))
         ratio = counts - expected
         ratio = ratio if fit.is_bound is None else torch.where(fit.is_bound, ratio.relu(), ratio)
         ratio = ratio / expected * (1 - ignored / torch.addcmul(ignored, ratio, ratio))
-        change = blur.adjoint(ratio) if share is None else blur.adjoint(ratio * known) / share
-        x = torch.addcmul(x, x, change).maximum(faint)
+        x = torch.addcmul(x, x, blur.adjoint(ratio * known) / share).maximum(faint)
     return x - pedestal
 
 

@@ -81,7 +81,9 @@ class PlaneSurvey:
         # The colour of a large photograph is seldom as fine as its brightness.
         may_halve = brightness is not None and method == "fitted" and max(options.upscale) == 1
         may_halve &= options.tile == "auto" and any(self.request.tiling.margins)
-        is_started = method == "calibrated" and psf is not None
+        steps = 0
+        if method == "calibrated" and psf is not None:
+            steps = starting_steps(np.ptp(seen) / sigma, float((psf**2).sum()))
         return PlanePlan(
             scale=self.scale,
             noise=replace(described, error=_round(error)),
@@ -95,7 +97,7 @@ class PlaneSurvey:
             is_coarse=may_halve and not has_fine_detail(values, white + error),
             has_holes=valid is not None and bool(valid.mean() < _FEW_HOLES),
             has_ground=has_ground,
-            steps=starting_steps(np.ptp(seen) / sigma) if is_started else 0,
+            steps=steps,
             extents=self.blur.extents,
             screen=screen,
             outliers=0 if bad is None else int(bad.sum()),
