@@ -33,6 +33,15 @@ def test_the_rate_rises_holds_and_falls():
     assert [cosine.factor(s) for s in range(4)] == pytest.approx([1, 0.8536, 0.5, 0.1464], abs=1e-4)
 
 
+def test_a_restart_repeats_the_shorter_run_and_then_begins_another():
+    def rates(steps, **more):
+        settings = Optimisation(steps, warmup=2, decay_share=0.5, **more)
+        return [settings.factor(step) for step in range(steps)]
+
+    assert rates(20, restarts=(8,)) == rates(8) + rates(12)
+    assert rates(6, restarts=(8,)) == rates(6)
+
+
 def test_gradients_are_clipped():
     model = nn.ParameterList([torch.zeros(2)])
     optimiser = Optimiser(model, Optimisation(clip=1, betas=(0.0, 0.0)))
@@ -41,7 +50,9 @@ def test_gradients_are_clipped():
     torch.testing.assert_close(optimiser.state()["0/exp_avg"], torch.tensor([0.6, 0.8]))
 
 
-@pytest.mark.parametrize("bad", [{"steps": 0}, {"learning_rate": -1}, {"decay_share": 2}])
+@pytest.mark.parametrize(
+    "bad", [{"steps": 0}, {"learning_rate": -1}, {"decay_share": 2}, {"restarts": (0,)}]
+)
 def test_bad_settings_are_named(bad):
     with pytest.raises(ValueError, match=next(iter(bad))):
         Optimisation(**bad)

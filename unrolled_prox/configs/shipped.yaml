@@ -13,7 +13,8 @@ data:
   validation: 12
 mixture: {}
 optimisation:
-  steps: 8000
+  steps: 20000
+  restarts: [8000]
   learning_rate: 0.0015
   muon_learning_rate: 0.002
   muon_weight_decay: 0.05

@@ -16,6 +16,8 @@ class Optimisation:
 
     The rate rises linearly for `warmup` steps, holds, and falls towards zero over the last
     `decay_share` of the run. While it holds, `steps` can change without a jump in the rate.
+    Each of the `restarts` ends one such cycle and begins another, which is how a finished run is
+    made longer and can still be repeated from its config.
     """
 
     steps: int = 1000
@@ -30,6 +32,7 @@ class Optimisation:
     """On Adam's scale, and `learning_rate` unless given."""
     muon_momentum: float = 0.95
     muon_weight_decay: float = 0.0
+    restarts: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
         for name in ("steps", "learning_rate", "clip", "muon_learning_rate"):
@@ -45,11 +48,15 @@ class Optimisation:
             raise ValueError(f"decay_share must lie in [0, 1], not {self.decay_share}")
         if self.decay not in ("cosine", "linear"):
             raise ValueError(f"decay must be 'cosine' or 'linear', not {self.decay!r}")
+        if not all(step > 0 for step in self.restarts):
+            raise ValueError(f"restarts must be steps from 1 up, not {self.restarts}")
 
     def factor(self, step: int) -> float:
         """The share of the full rate that update number `step`, counted from 0, takes."""
-        rise = min(1.0, (step + 1) / max(self.warmup, 1))
-        left = min(1.0, (self.steps - step) / max(self.decay_share * self.steps, 1))
+        start = max((bound for bound in self.restarts if bound <= step), default=0)
+        end = min([self.steps, *(bound for bound in self.restarts if bound > step)])
+        rise = min(1.0, (step - start + 1) / max(self.warmup, 1))
+        left = min(1.0, (end - step) / max(self.decay_share * (end - start), 1))
         return rise * (left if self.decay == "linear" else math.sin(math.pi / 2 * left) ** 2)
 
 
