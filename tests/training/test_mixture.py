@@ -63,6 +63,20 @@ def test_a_camera_leaves_noise_that_is_correlated_and_most_so_in_colour():
     assert colour > brightness > 2
 
 
+def test_parts_of_large_photographs_are_softer_and_noisier_than_they_state():
+    def traits(large):
+        mixture, rows = Mixture(blurred=0, colour=1, camera=1, large=large), []
+        for seed in range(12):
+            measurement, statistics, clean = draw(
+                np.random.default_rng(seed), mixture, IMAGES, 2, 48, 0.5
+            )
+            noise = (measurement.values - clean)[0].std()
+            rows.append([clean[0].diff().std() / clean[0].std(), statistics.sigma[0] / noise])
+        return np.median(rows, 0)
+
+    assert (traits(1) < 0.9 * traits(0)).all()
+
+
 def test_a_share_beyond_one_is_refused():
     with pytest.raises(ValueError, match="colour is a share"):
         load_config("shipped", TrainingConfig, ["mixture.colour=30"])

@@ -11,7 +11,8 @@ model:
 data:
   crop: 88
   validation: 12
-mixture: {}
+mixture:
+  large_from: 10000
 optimisation:
   steps: 20000
   restarts: [8000]

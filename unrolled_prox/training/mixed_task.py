@@ -3,6 +3,7 @@
 import math
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -87,7 +88,10 @@ class MixedTask:
 
     def _draw(self, images: datasets.Images, index: int, *stream: int) -> Drawn:
         rng = generator(self.config.seed, *stream, index)
-        return draw(rng, self.mixture, images, self.size, self.crop, index * _GOLDEN % 1)
+        mixture = (
+            replace(self.mixture, large=0) if index < self.mixture.large_from else self.mixture
+        )
+        return draw(rng, mixture, images, self.size, self.crop, index * _GOLDEN % 1)
 
 
 def _restored(model: Model, drawn: Drawn) -> Tensor:

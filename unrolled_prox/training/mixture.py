@@ -43,6 +43,9 @@ class Mixture:
             the noise is an estimate, as that of real data is.
         colour: Three colours, and not grey; rather more without blur, and fewer with it.
         camera: Of the colour batches without blur, the noise of a simulated camera.
+        large: Of those, parts of a photograph of many pixels. They are soft, and their noise is
+            seldom as low as in the quiet parts where it is measured.
+        large_from: No share, but the step at which those join.
         poisson: Of all other batches, photon noise.
         laplace: Likewise, Laplace noise.
         correlated: Likewise, Gaussian noise that is not white.
@@ -56,6 +59,8 @@ class Mixture:
     wrong_psf: float = 0.22
     colour: float = 0.32
     camera: float = 0.45
+    large: float = 0.7
+    large_from: int = 0
     poisson: float = 0.16
     laplace: float = 0.08
     correlated: float = 0.1
@@ -65,7 +70,8 @@ class Mixture:
 
     def __post_init__(self) -> None:
         for name, share in vars(self).items():
-            require(0 <= share <= 1, f"{name} is a share, from 0 to 1, not {share}")
+            is_share = name == "large_from" or 0 <= share <= 1
+            require(is_share, f"{name} is a share, from 0 to 1, not {share}")
         require(
             self.poisson + self.laplace + self.correlated <= 1,
             "poisson, laplace and correlated must add up to 1 at most",
@@ -94,6 +100,7 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     kind = str(rng.choice(list(odds), p=list(odds.values())))
     kind = "gaussian" if planes > 1 and kind == "laplace" else kind
     kind = "camera" if planes > 1 and not is_blurred and rng.random() < mixture.camera else kind
+    is_large = kind == "camera" and mixture.large > 0 and rng.random() < mixture.large
     is_white = kind not in ("camera", "correlated")
     is_estimated = not is_white or rng.random() < mixture.estimated
 
@@ -103,7 +110,8 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     # An open scene is seen through a window that leaves the grid room for its margin.
     side = crop - extent - 3 if is_open else crop
     whole = side + extent - 1 if is_open else side
-    scenes = [_scene(rng, images, whole, planes, kind, mixture.synthetic) for _ in range(count)]
+    zooms = (1.0, 1.5, 5.0) if is_large else (0.8 if kind == "camera" else 0.1, 1.0, 3.0)
+    scenes = [_scene(rng, images, whole, planes, zooms, mixture.synthetic) for _ in range(count)]
     clean, means, spreads = (torch.stack(column) for column in zip(*scenes, strict=True))
     is_clipped = kind != "camera" and rng.random() < mixture.clipped
     if is_clipped:
@@ -146,7 +154,8 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
         law = law.amplified(torch.tensor(slip).float())
         noise = Description(law) if planes == 1 else noise_of_planes(law, observed, means[:, 0])
     else:
-        noise = _estimated(rng, (observed - blurred).reshape(count, planes, side, side).numpy())
+        grain = (observed - blurred).reshape(count, planes, side, side)
+        noise = _estimated(rng, grain.numpy(), is_large)
     noise = replace(noise, error=error, is_estimated=is_estimated)
     sigma = noise.law.variance(means.flatten()).sqrt()
     contrast = torch.maximum(spreads.flatten(), LEAST_CONTRAST * sigma)
@@ -163,9 +172,12 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
 
 
 def _scene(
-    rng: Rng, images: Images, side: int, planes: int, kind: str, synthetic: float
+    rng: Rng, images: Images, side: int, planes: int, zooms: tuple[float, ...], synthetic: float
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Return a crop, and the mean and contrast of each plane of the picture around it."""
+    """Return a crop, and the mean and contrast of each plane of the picture around it.
+
+    `zooms` are the share of the crops that are enlarged, and the least and the most factor.
+    """
     if planes == 1 and rng.random() < synthetic:
         whole = random_scene(rng, (side + 16, side + 16))[None]
     else:
@@ -177,8 +189,8 @@ def _scene(
         whole = torch.lerp(whole.mean(0), whole, rng.uniform(0, 0.3))
     # Shrinking hides a picture's own JPEG. A many-pixel camera or a microscope oversamples.
     zoom = 1.0 if rng.random() < 0.5 else rng.uniform(0.55, 0.95)
-    if rng.random() < (0.8 if kind == "camera" else 0.1):
-        zoom = log_uniform(rng, 1, 3)
+    if rng.random() < zooms[0]:
+        zoom = log_uniform(rng, *zooms[1:])
     cut = min(round(side / zoom), *whole.shape[1:])
     top, left = (int(rng.integers(length - cut + 1)) for length in whole.shape[1:])
     crop = whole[None, :, top : top + cut, left : left + cut]
@@ -237,7 +249,7 @@ def _noisy(
     return law, observed
 
 
-def _estimated(rng: Rng, noise: np.ndarray) -> Description:
+def _estimated(rng: Rng, noise: np.ndarray, is_large: bool) -> Description:
     """Describe `(picture, plane, ...)` correlated noise, with the errors that an estimate has."""
     coarseness, rows = np.array([1, 1, 0.9, 0.6, 0.2, 0]), []
     for picture in noise:
@@ -246,13 +258,14 @@ def _estimated(rng: Rng, noise: np.ndarray) -> Description:
         if fault < 0.25:  # It passes for white, at the level of the fine detail.
             powers[:] = max(0.75 * powers[0, 4], powers[0, 1] / 30)
         else:
-            # Texture counts as noise, and most so in the coarse rings.
-            texture = rng.uniform(0, 2.5) * (fault > 0.8) / (1 + is_colour)
+            # Texture counts as noise, most so in the coarse rings, unless there are plain parts.
+            texture = rng.uniform(0, 2.5) * (fault > 0.8 and not is_large) / (1 + is_colour)
             slope = rng.normal(0.1, 0.3, is_colour.shape) * (1 + is_colour) + texture
             powers *= np.exp(
                 slope * coarseness + rng.normal(0, 0.2, powers.shape) * (1 + is_colour)
             )
-        rows += list(powers * np.exp(rng.normal(0, 0.25)))
+        slip = rng.normal(-0.6, 0.5) if is_large else rng.normal(0, 0.25)
+        rows += list(powers * np.exp(slip))
     variances = torch.tensor([mean_power(powers) for powers in rows])
     spectrum = torch.tensor(np.stack(rows)).float() / variances[:, None]
     return Description(Gaussian(variances.sqrt()), spectrum, spectrum[:, :2].mean(1))
