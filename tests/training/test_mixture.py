@@ -71,7 +71,7 @@ def test_parts_of_large_photographs_are_softer_and_noisier_than_they_state():
                 np.random.default_rng(seed), mixture, IMAGES, 2, 48, 0.5
             )
             noise = (measurement.values - clean)[0].std()
-            rows.append([clean[0].diff().std() / clean[0].std(), statistics.sigma[0] / noise])
+            rows.append([clean[0].diff(2).std() / clean[0].std(), statistics.sigma[0] / noise])
         return np.median(rows, 0)
 
     assert (traits(1) < 0.9 * traits(0)).all()
