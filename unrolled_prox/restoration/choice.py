@@ -58,9 +58,8 @@ def choose_method(options: Options, scene: Scene, blur: Blur) -> tuple[Method, s
         return "richardson-lucy", "it was asked for"
     floored = _floored(scene, blur)
     if not isinstance(method, str):
-        return "calibrated" if floored and _suits_any_rule(method) else "given", type(
-            method
-        ).__name__
+        reason = f"{type(method).__name__} was asked for"
+        return "calibrated" if floored and _suits_any_rule(method) else "given", reason
     obstacle = _outside_training(options, scene, blur)
     if method == "learned":
         require(ndim == 2, f'the learned model is for 2-D images, not {ndim}-D; use method="auto"')
