@@ -15,8 +15,8 @@ from .plan import Method
 _LEAST_NOISE, _MOST_NOISE, _MOST_PHOTON_NOISE = 0.0025, 3.0, 1.5
 _WIDEST_PSF = 27
 _MOST_MISSING = 0.5
-# The model is worse than the classical solver near an open border. Once the PSF is this share of a
-# side, that often outweighs its gain inside.
+# Once the PSF is this share of a side, so many pixels depend on the scene beyond an open border
+# that the model often loses to the classical solver.
 _WIDEST_RIM = 0.1
 # Points of light skew the histogram as no photograph does. Objects on a ground skew it less, and
 # leave a third of the image within this many times the noise of its darkest part.
@@ -72,7 +72,7 @@ def choose_method(options: Options, scene: Scene, blur: Blur) -> tuple[Method, s
         return "fitted", "the scene has light everywhere"
     rim = max((width - 1) / length for width, length in zip(blur.widths, scene.shape, strict=True))
     if not obstacle and options.boundary == "open" and rim > _WIDEST_RIM:
-        obstacle = "the learned model is worse when so much of an image is near its border"
+        obstacle = "the learned model can lose when so much of an image is near its border"
     return ("fitted", obstacle) if obstacle else ("learned", "the image is within its range")
 
 
