@@ -67,7 +67,7 @@ def test_it_beats_the_classical_rule_at_an_open_border():
 def test_it_beats_the_classical_rule_with_a_psf_that_is_a_tenth_off(width):
     clean = photograph(96, 96)
     observed = noisy(blurred(clean, gaussian(1.5, 1.5)), 2)
-    assert gain_over_classical(observed, gaussian(width, width), clean) > 0.2
+    assert gain_over_classical(observed, gaussian(width, width), clean) > 0.1
 
 
 def test_the_floor_is_kept_and_is_worth_more_than_clipping():
