@@ -41,10 +41,12 @@ from .operators.differences import Gradient as Gradient
 from .operators.finite_convolution import FiniteConvolution as FiniteConvolution
 from .operators.linear_map import LinearMap as LinearMap
 from .psf.estimate import estimate_psf as estimate_psf
+from .restoration.check import Check as Check
 from .restoration.diagnose import Diagnosis as Diagnosis
 from .restoration.diagnose import diagnose as diagnose
 from .restoration.restore import restore as restore
 from .restoration.restorer import Restorer as Restorer
+from .restoration.scoring import check as check
 from .solvers.base import Plan as Plan
 from .solvers.base import Solver as Solver
 from .solvers.base import bind as bind

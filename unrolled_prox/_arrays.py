@@ -3,6 +3,8 @@
 `restore` decides on the host, in NumPy, and computes in torch. What both steps do is written once.
 """
 
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,8 @@ import torch
 from torch import Tensor
 
 Array = Any
+
+_MOST_SAMPLES = 2**16
 
 
 def library(array: Array) -> Any:
@@ -43,3 +47,40 @@ def shifts(array: Array, axis: int, reach: int, fill: float | None = None) -> li
 def both(first: Array | None, second: Array | None) -> Array | None:
     """Return where two masks are true; None is true everywhere."""
     return second if first is None else first if second is None else first & second
+
+
+def over_window(
+    combine: Callable[[Array, Array], Array], array: Array, ndim: int, reach: int
+) -> Array:
+    """Combine each value with all within `reach` along the last `ndim` axes. The edges go on."""
+    for axis in range(-ndim, 0):
+        array = functools.reduce(combine, shifts(array, axis, reach))
+    return array
+
+
+def sample_of(values: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
+    """Return the valid values in a row; of a large array, an even share of them."""
+    row = values.ravel() if valid is None else values[valid]
+    return row[:: (len(row) // _MOST_SAMPLES) | 1]
+
+
+def evenly(count: int, most: int) -> np.ndarray:
+    """Return at most so many of the indices below `count`, in step with no row of any grid."""
+    if count <= most:
+        return np.arange(count)
+    jitter = np.arange(most) * (np.sqrt(5) - 1) / 2 % 1
+    return np.unique(((np.arange(most) + jitter) * count / most).astype(int))
+
+
+def rounded(value: Any) -> float:
+    """Keep six digits. A decision is then constant near the data, as gradients assume."""
+    return float(f"{value:.6g}")
+
+
+def take(array: Any, indices: Sequence[slice | np.ndarray]) -> Any:
+    """Index the last axes of an array, a tensor or a Dask array, each by itself."""
+    array = array[(..., *(i if isinstance(i, slice) else slice(None) for i in indices))]
+    for axis, index in enumerate(indices, array.ndim - len(indices)):
+        if not isinstance(index, slice):
+            array = array[(*[slice(None)] * axis, index)]
+    return array

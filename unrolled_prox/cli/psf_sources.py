@@ -14,9 +14,9 @@ from ..io.image import UNKNOWN, Image, Optics
 from ..io.pictures import likely_white
 from ..io.psf import cleaned, is_optics, is_spec, on_grid, optical_psf, read_psf_image
 from ..io.steps import Step, steps_of, with_steps
+from ..noise.encoding import Encoding
 from ..psf.estimate import psf_of
 from ..psf.resampling import resampled
-from ..restoration.encoding import Encoding
 
 AUTO = "auto"
 _SMALLEST_PIXEL = 0.015  # In µm. No light microscope's is smaller, or a thousand times as large.

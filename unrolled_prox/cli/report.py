@@ -10,10 +10,10 @@ from PIL import Image
 from scipy.signal import fftconvolve
 from torch import Tensor
 
+from ..imaging.upscaling import pixel_area
+from ..noise.encoding import Encoding
 from ..noise.laws import variance_at
 from ..restoration.diagnose import diagnose
-from ..restoration.encoding import Encoding
-from ..restoration.upscaling import pixel_area
 from .figure import Panel, picture, plot, save_panels
 
 _SIDE = 512

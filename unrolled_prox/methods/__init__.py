@@ -1,1 +1,1 @@
-"""The ways to restore. Each takes data, blur and noise, and returns an estimate."""
+"""The ways to restore, one to a file. Each is a `base.Method`, and `names` lists them."""

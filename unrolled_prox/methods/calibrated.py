@@ -16,8 +16,10 @@ above it is hardly touched, and keeps its flux. The solver is PPXA+.
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -26,6 +28,9 @@ from ..functions.base import Term
 from ..functions.box import NonNegative
 from ..functions.fidelity import valid_mean
 from ..functions.quadratic import Quadratic
+from ..imaging.forward import ForwardModel, ramped
+from ..imaging.light import Estimate
+from ..imaging.view import View
 from ..noise.spectrum import power_on
 from ..operators.bands import per_item
 from ..operators.base import Identity, Operator
@@ -37,8 +42,9 @@ from ..solvers.base import Solver
 from ..solvers.driver import solve
 from ..solvers.ppxa_plus import PPXAPlus
 from ..solvers.problem import Problem
-from .light import Light, continued
-from .measurement import Callback, Measurement
+from .base import Method, Objection, Run
+from .grounded import Grounded, zero_floor
+from .scene import Scene
 
 ITERATIONS = 30
 _REWEIGHT_EVERY = 3
@@ -101,11 +107,10 @@ class _Setup(NamedTuple):
     """The problem for x above the floor, on the grid."""
 
     fit: Quadratic
-    blur: Operator
+    model: ForwardModel
     priors: list[_Prior]
     etas: list[Tensor]  # the first of each term: data, priors, floor
     floor: Tensor
-    window: tuple[slice, ...]
     start: list[Tensor]  # to be taken out
 
 
@@ -119,41 +124,67 @@ def starting_steps(peak_over_noise: float, psf_energy: float) -> int:
     return min(max(steps, _FEWEST_STEPS), _MOST_STEPS)
 
 
-def restore_calibrated(
-    measurement: Measurement,
-    steps: int,
-    *,
-    has_ground: bool = True,
-    strength: float = 1.0,
-    solver: Solver | None = None,
-    iterations: int | None = None,
-    tol: float | None = None,
-    callback: Callback | None = None,
-    constants: Constants = Constants(),  # noqa: B008
-) -> Tensor:
-    """Return the estimate, with the shape and units of the measurement.
+@dataclass(frozen=True)
+class Calibrated(Method):
+    """The rule. With a tolerance, a solver goes on to solve the problem with its last weights.
 
-    Args:
-        measurement: What to restore.
+    Attributes:
         steps: The `starting_steps` to take.
-        has_ground: Whether x must also be above the scene's `ground`.
-        strength: Multiplies the priors.
-        solver: With `tol`, what goes on to solve the problem with its last weights.
-        iterations: The count; with `tol`, the most.
-        tol: The relative change at which to stop.
-        callback: Called with the iteration and the estimate.
+        has_ground: Whether x must be above the scene's `ground`.
+        is_positive: Whether it must be above zero, where no other floor is known.
         constants: The rule's numbers.
     """
-    fit, blur, priors, etas, floor, window, starts = _setup(
-        measurement, steps, has_ground, strength, constants
-    )
-    operators = [blur, *[prior.operator for prior in priors], Identity()]
-    # Across thick planes, the features of one say little of the next.
-    spacing, ndim = measurement.spacing, len(window)
-    axes = [axis for axis in range(-ndim, 0) if spacing is None or spacing[axis] <= 1.5]
 
-    def in_data_units(x: Tensor) -> Tensor:
-        return (x.clamp_min(0) + floor)[:, :, *window]
+    steps: int = 0
+    has_ground: bool = True
+    is_positive: bool = False
+    constants: Constants = Constants()  # noqa: RUF009
+
+    name, label, joins_colours = "calibrated", "classical, calibrated", False
+
+    @property
+    def finds_floor(self) -> bool:
+        return self.has_ground or self.is_positive
+
+    def floor(self, view: View) -> Tensor | None:
+        if not self.has_ground:
+            return zero_floor(view).least
+        light = Grounded.of(view)
+        ground = light.model.cropped(light.ground)
+        return ground.clamp_min(0) if self.is_positive else ground
+
+    def objection(self, scene: Scene) -> Objection:
+        is_tried = len(scene.shape) == 3  # No other method is made for stacks.
+        need = 1.0 if is_tried else scene.need_of_floor.weight
+        return Objection(max(1 - 2 * need, 0), "the scene has light everywhere")
+
+    def suited_to(self, scene: Scene) -> "Calibrated":
+        steps, finds_floor = 0, scene.options.finds_floor
+        if scene.psf is not None:
+            steps = starting_steps(np.ptp(scene.sample) / scene.sigma, float((scene.psf**2).sum()))
+        has_ground, is_positive = finds_floor and scene.has_ground, scene.is_positive
+        return replace(self, steps=steps, has_ground=has_ground, is_positive=is_positive)
+
+    def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
+        return 160 if ndim == 3 and is_blurred else 400
+
+    def __call__(self, view: View, run: Run) -> Estimate:
+        return _restore(zero_floor(view) if self.is_positive else view, self, run)
+
+
+def _restore(view: View, rule: Calibrated, run: Run) -> Estimate:
+    constants, iterations, tol = rule.constants, run.iterations, run.tol
+    fit, model, priors, etas, floor, starts = _setup(
+        view, rule.steps, rule.has_ground, run.strength, constants
+    )
+    operators = [model.blur, *[prior.operator for prior in priors], Identity()]
+    # Across thick planes, the features of one say little of the next.
+    spacing = view.instrument.spacing
+    axes = [axis for axis in model.grid.axes if spacing is None or spacing[axis] <= 1.5]
+
+    def estimate(x: Tensor) -> Estimate:
+        x = x.clamp_min(0) + floor
+        return Estimate(model.cropped(x), model.predicted(x), model.cropped(floor))
 
     stepper, count = PPXAPlus(relaxation=1.9), iterations or ITERATIONS
     count = count if tol is None else min(count, ITERATIONS)
@@ -179,52 +210,47 @@ def restore_calibrated(
         state = stepper(state, plan)
         if done % _REWEIGHT_EVERY == _REWEIGHT_EVERY - 1:
             release_freed_memory(state.x)
-        if callback is not None:
-            callback(done + 1, in_data_units(state.x))
+        run.reached(done + 1, estimate, state.x)
+    x = state.x
     if tol is None or iterations == count:
-        return in_data_units(state.x)
+        del state, plan, fit, priors  # The prediction needs room.
+        return estimate(x)
     solution = solve(
         _stated(squares, operators, etas),
-        solver,
-        start=state.x,
+        cast(Solver | None, run.networks.given),
+        start=x,
         tol=tol,
         iterations=iterations and iterations - count,
-        callback=callback and (lambda done, x: callback(count + done, in_data_units(x))),
+        callback=run.report and (lambda done, x: run.reached(count + done, estimate, x)),
     )
-    return in_data_units(solution.x)
+    return estimate(solution.x)
 
 
-def _setup(
-    measurement: Measurement,
-    steps: int,
-    has_ground: bool,
-    strength: float,
-    o: Constants,
-) -> _Setup:
-    light, least = Light.of(measurement), measurement.least
-    floor = light.ground
+def _setup(view: View, steps: int, has_ground: bool, strength: float, o: Constants) -> _Setup:
+    light, least = Grounded.of(view), view.least
+    floor, model, density = light.ground, light.model, view.instrument.density
     if least is not None:
         floor = floor.maximum(per_item(least, floor)) if has_ground else per_item(least, floor)
     elif not has_ground:  # far below anything that the blur can hide
         floor = floor - 10 * per_item((light.data - floor).flatten(1).abs().amax(1), floor)
     release_freed_memory(floor.expand_as(light.data))
-    grid, data = Grid.of(light.data), light.data - light.blur(floor.expand_as(light.data))
-    weights, typical, variance, left_out, bends = _weigh(measurement, light, o)
+    grid, data = Grid.of(light.data), light.data - model.blur(floor.expand_as(light.data))
+    weights, typical, variance, left_out, bends = _weigh(view, light, o)
     release_freed_memory(data)
-    clipped = None if measurement.clipped is None else light.padded(measurement.clipped)
+    clipped = None if view.clipped is None else model.padded(view.clipped)
     fit = Quadratic(weights, data, clipped)
     ignored, pedestal = o.damping**2 * variance, o.pedestal * typical.rsqrt()
-    start = _start(fit, light.seen(measurement.valid), light.blur, ignored, pedestal, steps)
+    start = _start(fit, light.seen, model.blur, ignored, pedestal, steps)
     release_freed_memory(data)
 
     def mean(spectrum: Tensor) -> Tensor:
-        return _spectral_mean(spectrum * measurement.density, grid) + 1e-12
+        return _spectral_mean(spectrum * density, grid) + 1e-12
 
-    spacing, spectrum = measurement.spacing, measurement.noise.spectrum
+    spacing, spectrum = view.instrument.spacing, view.noise.spectrum
     roughness = Gradient(spacing).gram(grid)
-    passed = cast(Tensor, light.blur.gram(grid)) * torch.ones_like(roughness)
+    passed = cast(Tensor, model.blur.gram(grid)) * torch.ones_like(roughness)
     colour = power_on(grid, spectrum) if isinstance(spectrum, Tensor) else 1
-    priors, etas = [], [o.data_eta * measurement.density * typical]
+    priors, etas = [], [o.data_eta * density * typical]
     terms = (Laplacian(spacing), roughness * roughness), (Gradient(spacing), roughness)
     for (operator, gram), k, a, eta in zip(terms, o.k, o.a, o.eta, strict=True):
         white, coloured = mean(passed * gram), mean(passed * gram * colour)
@@ -232,30 +258,30 @@ def _setup(
         priors.append(_Prior(operator, strength * a, (a / k) ** 2 / coloured, left_out, bends))
         etas.append(eta * typical * white / (1 + white / (o.saturation * mean(gram))))
     etas = [eta.flatten() for eta in (*etas, o.floor_eta * typical * mean(passed))]
-    return _Setup(fit, light.blur, priors, etas, floor, light.window, [start])
+    return _Setup(fit, model, priors, etas, floor, [start])
 
 
-def _weigh(measurement: Measurement, light: Light, o: Constants) -> tuple[Tensor, ...]:
+def _weigh(view: View, light: Grounded, o: Constants) -> tuple[Tensor, ...]:
     """Return W, its typical value, the noise's variance, and the two maps of `_Prior`."""
-    noise, grid, seen = measurement.noise, Grid.of(light.data), light.seen(measurement.valid)
+    noise, grid, seen = view.noise, Grid.of(light.data), light.seen
     above = (_local_mean(light.data, grid.axes) - light.ground).clamp_min(0)
     if noise.measured is None:
         expected = above + light.ground
         variance = level = noise.law.variance(2 * expected - noise.law.signal(expected))
     else:
-        variance = continued(noise.measured, light.data.shape[2:])
+        variance = ramped(noise.measured, light.data.shape[2:])
         level = 1 / _local_mean(1 / variance, grid.axes)
     # A black ground has less noise than any model is good for.
     least = 1e-3 * per_item(valid_mean(level, seen), level)
     variance, level = variance + least, level + least
-    total = variance if light.psf is None else variance + (o.model_error * above) ** 2
+    total = variance if light.model.psf is None else variance + (o.model_error * above) ** 2
     weights = level ** (1 - o.weight_power) / total
     weights = weights / per_item(valid_mean(weights * (total - variance + level), seen), weights)
     typical = per_item(valid_mean(weights.log(), seen).exp(), weights)
     # The variance of Wn, and the weight of the data, among the pixels that see each point of x.
     scatter, curvature = weights * weights * total, weights
-    if light.psf is not None:
-        squares = light.psf**2
+    if light.model.psf is not None:
+        squares = light.model.psf**2
         nearby = Convolution(squares / squares.sum(grid.axes, keepdim=True)).on(grid)
         scatter, curvature = (nearby(y).maximum(1e-6 * typical) for y in (scatter, curvature))
     left_out = scatter / curvature

@@ -13,7 +13,7 @@ from ..noise.spectrum import RINGS, power_on
 from ..operators.bands import per_item
 from ..operators.base import Identity
 from ..operators.differences import Gradient
-from .observation import FEATURES, Observation, scene_spectrum
+from .normalised import FEATURES, Normalised, scene_spectrum
 
 _LAGS = (1, 2, 4)
 
@@ -23,31 +23,31 @@ def feature_count(dimensions: int) -> int:
     return len(FEATURES) + len(RINGS) + len(_LAGS) * (3**dimensions // 2) + 6
 
 
-def guide_maps(observation: Observation) -> Tensor:
+def guide_maps(normalised: Normalised) -> Tensor:
     """Return maps of where data is missing, and of the local noise level against the typical."""
-    data, mask, grid = observation.fidelity.observed, observation.fidelity.mask, observation.grid
+    data, mask, grid = normalised.fidelity.observed, normalised.fidelity.mask, normalised.grid
     missing = torch.zeros_like(data) if mask is None else (~mask).to(data)
-    local = observation.variance
+    local = normalised.variance
     if local is None:
-        smooth = grid.array(observation.completed * (1 / (1 + 2 * Gradient().gram(grid))))
-        local = observation.noise.variance(smooth + (data - observation.noise.signal(data)))
-    relative = local / per_item(observation.sigma**2, data)
+        smooth = grid.array(normalised.completed * (1 / (1 + 2 * Gradient().gram(grid))))
+        local = normalised.noise.variance(smooth + (data - normalised.noise.signal(data)))
+    relative = local / per_item(normalised.sigma**2, data)
     return torch.stack([missing, torch.log(0.1 + 0.9 * relative)], 2)
 
 
-def detailed_context(observation: Observation) -> Context:
+def detailed_context(normalised: Normalised) -> Context:
     """Add to the rule's features the noise's spectrum, and the error of a Wiener filter.
 
     That error's size is the unit of a model's corrections. Its correlation between nearby pixels
     tells in which directions the blur has lost detail.
     """
-    grid, sigma, planes = observation.grid, observation.sigma, observation.planes
+    grid, sigma, planes = normalised.grid, normalised.sigma, normalised.planes
     rings, noise = sigma.new_ones(sigma.shape[0], len(RINGS)), (sigma**2).reshape(-1, 1)
     noise = noise[(..., *[None] * grid.ndim)]
-    if observation.spectrum is not None:
-        rings = observation.spectrum
+    if normalised.spectrum is not None:
+        rings = normalised.spectrum
         noise = noise * power_on(grid, rings)
-    passed: Any = observation.blur.gram(grid)
+    passed: Any = normalised.blur.gram(grid)
     power = 1 / (1 / scene_spectrum(Gradient().gram(grid)) + passed / noise)
     covariance = grid.array(torch.complex(power, torch.zeros_like(power)))[:, 0]
     directions = list(itertools.product((-1, 0, 1), repeat=grid.ndim))[3**grid.ndim // 2 :]
@@ -61,16 +61,16 @@ def detailed_context(observation: Observation) -> Context:
     columns = [
         *(3 * at(lag, direction) / variance for lag in _LAGS for direction in directions[1:]),
         error.log() + 1.7,
-        3 * observation.doubt + torch.zeros_like(sigma),
-        torch.full_like(sigma, 2.0 * observation.is_estimated),
+        3 * normalised.doubt + torch.zeros_like(sigma),
+        torch.full_like(sigma, 2.0 * normalised.is_estimated),
         (plane > 0).to(sigma),
         torch.full_like(sigma, float(planes > 1)),
-        torch.full_like(sigma, float(isinstance(observation.blur, Identity))),
+        torch.full_like(sigma, float(isinstance(normalised.blur, Identity))),
     ]
-    features = [observation.features, (rings + 0.01).log() / 3, torch.stack(columns, 1)]
+    features = [normalised.features, (rings + 0.01).log() / 3, torch.stack(columns, 1)]
     pool = getattr(functional, f"avg_pool{grid.ndim}d")
-    missing, level = guide_maps(observation).unbind(2)
-    if isinstance(observation.fidelity, Saturated):
-        missing = missing - observation.fidelity.clipped.to(missing)
+    missing, level = guide_maps(normalised).unbind(2)
+    if isinstance(normalised.fidelity, Saturated):
+        missing = missing - normalised.fidelity.clipped.to(missing)
     guide = pool(torch.cat([missing, level], 1), 2)[:, None]
     return Context(torch.cat(features, 1), guide, error=error, planes=planes)

@@ -12,22 +12,23 @@ from .._checks import require, require_count
 from .._tensors import as_real
 from ..functions.base import Term
 from ..functions.box import Box
+from ..imaging.forward import Boundary, Instrument
+from ..imaging.view import View
 from ..learning.thresholds import Context
 from ..learning.unrolled import Unrolled
 from ..learning.weights import load_weights, save_weights
 from ..noise.laws import Gaussian, Noise
+from ..noise.opponent import from_opponent
 from ..operators.bands import per_item
 from ..operators.base import Identity
+from ..operators.grid import Grid
 from ..solvers.driver import Backprop
 from ..solvers.names import solver_named
 from ..solvers.problem import Problem
-from .borders import Boundary
 from .context import detailed_context, feature_count, guide_maps
-from .measurement import of_channels
-from .observation import FEATURES, Observation, observe
-from .opponent import from_opponent
+from .normalised import FEATURES, Normalised, normalise
 from .rule import Rule
-from .white_noise import observe_as_white
+from .white_noise import as_white
 
 SHIPPED = Path(__file__).with_name("learned.safetensors")
 
@@ -126,13 +127,13 @@ class Model(nn.Module):
 
         A corrected model takes three channels of a 2-D picture for red, green and blue.
         """
-        observation = self._observe(observed, psf, noise, mask, boundary)
-        x = observation.in_data_units(self.estimate(observation)).reshape(observed.shape)
-        return x if observation.planes == 1 else torch.stack(from_opponent(x.unbind(1)), 1)
+        normalised = self._normalise(observed, psf, noise, mask, boundary)
+        x = normalised.in_data_units(self.estimate(normalised)).reshape(observed.shape)
+        return x if normalised.planes == 1 else torch.stack(from_opponent(x.unbind(1)), 1)
 
-    def estimate(self, observation: Observation, strength: float = 1.0) -> Tensor:
+    def estimate(self, normalised: Normalised, strength: float = 1.0) -> Tensor:
         """Return the estimate on the observation's grid, in its units."""
-        return self.network(*self._arguments(observation, strength))
+        return self.network(*self._arguments(normalised, strength))
 
     def threshold_maps(
         self, observed: Tensor, psf: Tensor | None, noise: Noise
@@ -141,13 +142,10 @@ class Model(nn.Module):
 
         The penalties are the dual tree's and then, for PPXA+, the total variation's.
         """
-        observation = self._observe(observed, psf, noise, None, "periodic")
-        maps = self.network.threshold_maps(*self._arguments(observation, 1.0))
+        normalised = self._normalise(observed, psf, noise, None, "periodic")
+        maps = self.network.threshold_maps(*self._arguments(normalised, 1.0))
         return [
-            [
-                [array * per_item(observation.contrast, array) for array in levels]
-                for levels in layer
-            ]
+            [[array * per_item(normalised.contrast, array) for array in levels] for levels in layer]
             for layer in maps
         ]
 
@@ -159,8 +157,8 @@ class Model(nn.Module):
         Each entry is `(layer, item, count)`: `"step"` for each term, `"threshold"` for each
         subband, `"alpha"` for each of MSIST's subbands, and `"relaxation"` for the odds of λ.
         """
-        observation = self._observe(observed, psf, noise, None, "periodic")
-        _, start, context = self._arguments(observation, 1.0)
+        normalised = self._normalise(observed, psf, noise, None, "periodic")
+        _, start, context = self._arguments(normalised, 1.0)
         return self.network.factors(start, context)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -184,37 +182,37 @@ class Model(nn.Module):
         """Return a copy of the model behind `restore(..., method="learned")`."""
         return cls.load(SHIPPED)
 
-    def _observe(
+    def _normalise(
         self,
         observed: Tensor,
         psf: Tensor | None,
         noise: Noise,
         mask: Tensor | None,
         boundary: Boundary,
-    ) -> Observation:
-        psf = _of_unit_sum(psf, observed)
-        if not self.config["corrected"]:
-            return observe(observed, psf, noise, mask=mask, boundary=boundary)
-        return observe_as_white(of_channels(observed, psf, noise, mask, boundary))
+    ) -> Normalised:
+        ndim, psf = Grid.of(observed).ndim, _of_unit_sum(psf, observed)
+        if self.config["corrected"]:
+            return as_white(View.of_channels(observed, psf, noise, mask, boundary))
+        return normalise(observed, Instrument.of(psf, ndim, boundary), noise, mask)
 
     def _arguments(
-        self, observation: Observation, strength: float
+        self, normalised: Normalised, strength: float
     ) -> tuple[Problem, Tensor, Context]:
         require(
-            observation.grid.ndim == self.config["dimensions"],
+            normalised.grid.ndim == self.config["dimensions"],
             f"this model is for {self.config['dimensions']} spatial axes and the data has"
-            f' {observation.grid.ndim}; use method="classical"',
+            f' {normalised.grid.ndim}; use method="classical"',
         )
-        problem, start = self.rule(observation, strength)
+        problem, start = self.rule(normalised, strength)
         if self.config["corrected"]:
             _, frame, _ = problem.terms
-            floor = Box() if observation.floor is None else Box(observation.floor)
+            floor = Box() if normalised.floor is None else Box(normalised.floor)
             problem = Problem(*problem.terms, Term(floor, Identity(), 0.3 * frame.curvature))
-            context = detailed_context(observation)
+            context = detailed_context(normalised)
         else:
-            guide = guide_maps(observation) if self.config["conditioned"] else None
-            context = Context(observation.features, guide)
-        if not isinstance(observation.blur, Identity):
+            guide = guide_maps(normalised) if self.config["conditioned"] else None
+            context = Context(normalised.features, guide)
+        if not isinstance(normalised.blur, Identity):
             every, skipped = self.config["adapt_every"], self.config["denoising_layers"]
             context = context._replace(adapt_every=every, skipped=skipped)
         return problem, start, context

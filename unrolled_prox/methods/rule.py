@@ -12,7 +12,7 @@ from ..functions.base import Term
 from ..functions.l1 import L1
 from ..functions.total_variation import TotalVariation
 from ..solvers.problem import Form, Problem
-from .observation import FEATURES, Observation
+from .normalised import FEATURES, Normalised
 
 LEVELS = 3
 NUMBERS = (
@@ -44,17 +44,17 @@ class Rule(nn.Module):
         self.table = nn.Parameter(torch.tensor(rows, dtype=torch.float32), requires_grad=False)
         self.frame = DualTree(LEVELS)
 
-    def forward(self, observation: Observation, strength: float = 1.0) -> tuple[Problem, Tensor]:
+    def forward(self, normalised: Normalised, strength: float = 1.0) -> tuple[Problem, Tensor]:
         """Return the problem, its penalties multiplied by `strength`, and an x to start from."""
-        features = functional.pad(observation.features, (0, 1), value=1.0)
+        features = functional.pad(normalised.features, (0, 1), value=1.0)
         numbers = (self.table.to(features) * features[:, None]).sum(2).exp()
         start, data_curvature, tv_weight, tv_curvature, frame_curvature = numbers[:, :-LEVELS].T
         levels = numbers[:, -LEVELS:].T[..., None]
         terms = [
-            Term(observation.fidelity, observation.blur, data_curvature / observation.sigma**2),
+            Term(normalised.fidelity, normalised.blur, data_curvature / normalised.sigma**2),
             Term(L1(strength, list(levels)), self.frame, frame_curvature * strength),
         ]
         if self.form == "analysis":
-            variation = TotalVariation(tv_weight * strength, spacing=observation.spacing)
+            variation = TotalVariation(tv_weight * strength, spacing=normalised.spacing)
             terms.append(Term(variation.function, variation.operator, tv_curvature * strength))
-        return Problem(*terms, form=self.form), observation.tikhonov(start * strength)
+        return Problem(*terms, form=self.form), normalised.tikhonov(start * strength)

@@ -1,73 +1,56 @@
-"""A measurement as an observation under the white noise that does as much harm."""
+"""A view as data under the white noise that does as much harm."""
 
 from dataclasses import replace
 
 from torch import Tensor
 
 from ..functions.gaussian import GaussianFidelity
+from ..imaging.view import View
 from ..noise.fidelities import Bounded, Saturated
 from ..noise.laws import Gaussian, Poisson
 from ..noise.speckle import Speckle
 from ..operators.bands import per_item
-from .borders import enlarge
-from .measurement import Measurement
-from .observation import Observation, Statistics, observe
+from .normalised import Normalised, Statistics, normalise
 
 
-def observe_as_white(
-    measurement: Measurement,
-    statistics: Statistics | None = None,
-    *,
-    is_rough: bool = False,
-    is_plain: bool = False,
-) -> Observation:
-    """Return the observation, with the noise's spectrum beside it for a model that reads one.
+def as_white(view: View, *, is_plain: bool = False) -> Normalised:
+    """Return the data, with the noise's spectrum beside it for a model that reads one.
 
-    `statistics` and `is_rough` are as in `observe`. With `is_plain`, the data term is the law's
-    own, with no variance per pixel and no saturation.
+    With `is_plain`, the data term is the law's own, with no variance per pixel and no saturation.
     """
-    values, valid, clipped, psf, noise, extents, boundary, spacing, *_ = measurement
+    values, valid, clipped, noise, instrument, *_ = view
     law = noise.law
     if isinstance(law, Poisson) and not isinstance(law.read_noise, Tensor) and not law.read_noise:
         # The survey of a large image may have missed its few negative counts.
         values = values.clamp_min(per_item(law.offset, values))
-    contrast, sigma = statistics or Statistics.of(values, law, valid)
+    contrast, sigma = Statistics.of(values, law, valid) if view.whole is None else view.whole[1:]
     white = sigma**2 * noise.harm + noise.error
-    observation = observe(
-        values,
-        psf,
-        law.amplified(noise.harm, noise.error),
-        mask=valid,
-        boundary=boundary,
-        statistics=Statistics(contrast, white.sqrt()),
-        extents=extents,
-        spacing=spacing,
-        is_rough=is_rough,
-    )
-    fidelity = observation.fidelity
+    statistics, law = Statistics(contrast, white.sqrt()), law.amplified(noise.harm, noise.error)
+    normalised = normalise(values, instrument, law, valid, statistics, view.is_inner)
+    fidelity = normalised.fidelity
     if isinstance(law, Speckle):
         # Within its bounds alone, the penalties would flatten the scene as far as they can.
         # σ is that at the mean brightness, and the bright parts have more.
-        squares = Gaussian(1.5 * observation.sigma).fidelity(fidelity.observed, fidelity.mask)
+        squares = Gaussian(1.5 * normalised.sigma).fidelity(fidelity.observed, fidelity.mask)
         fidelity = Bounded(squares, fidelity)
     if noise.measured is not None and not is_plain:
         relative = noise.measured / per_item(sigma**2, values) - 1
-        relative = enlarge(relative, None, extents, boundary).data + 1
-        variance = relative.clamp_min(1e-6) * per_item(observation.sigma**2, values)
+        relative = normalised.model.padded(relative) + 1
+        variance = relative.clamp_min(1e-6) * per_item(normalised.sigma**2, values)
         fidelity = GaussianFidelity(fidelity.observed, variance.sqrt(), fidelity.mask)
-        observation = replace(observation, variance=variance)
+        normalised = replace(normalised, variance=variance)
     if clipped is not None and not is_plain:
-        clipped = enlarge(clipped, None, extents, boundary).data
-        fidelity = Saturated(fidelity, clipped, observation.noise.signal(fidelity.observed))
+        clipped = normalised.model.padded(clipped)
+        fidelity = Saturated(fidelity, clipped, normalised.noise.signal(fidelity.observed))
     doubt, spectrum = noise.error / white, None
     if isinstance(noise.spectrum, Tensor):
         spectrum = noise.spectrum * (sigma**2 / white)[:, None] + doubt[:, None]
     return replace(
-        observation,
+        normalised,
         fidelity=fidelity,
         spectrum=spectrum,
         doubt=doubt,
         is_estimated=noise.is_estimated,
-        floor=None if measurement.least is None else measurement.least / contrast,
-        planes=measurement.planes,
+        floor=None if view.least is None else view.least / contrast,
+        planes=view.planes,
     )

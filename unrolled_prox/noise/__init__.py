@@ -1,1 +1,1 @@
-"""What a detector adds to a scene: the laws of noise, their estimation, and bad pixels."""
+"""What a detector does to a scene: the laws of noise, and the one survey that finds it all."""

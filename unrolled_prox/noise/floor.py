@@ -2,13 +2,11 @@
 
 from collections.abc import Callable
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import functional
 
-from .._arrays import part, shifts
-from .estimation import sample_of
+from .._arrays import shifts
 from .laws import Noise, Poisson
 
 # The ground is found in square cells of this side, and is smooth over this many of them each way.
@@ -35,23 +33,6 @@ def no_light(law: Noise, lowest: float, is_given: bool) -> float | None:
         return offset
     level = offset - read_noise**2 / gain
     return max(level, 0.0) if lowest >= 0 else level
-
-
-def darkness(plane: np.ndarray, valid: np.ndarray | None) -> tuple[float, float]:
-    """Tell bright objects on a dark ground from a scene that has light everywhere.
-
-    Returns the skewness of the means of small cells, and the range of the darkest third
-    of them, in the data's units. A sky has a large first number and a small second one.
-    """
-    plane = plane if valid is None else np.where(valid, plane, np.median(sample_of(plane, valid)))
-    for axis in range(-min(plane.ndim, 2), 0):
-        side = 4 if plane.shape[axis] >= 16 else 1
-        whole = plane.shape[axis] // side * side
-        plane = np.mean([part(plane, axis, i, whole, side) for i in range(side)], 0)
-    cells = sample_of(plane, None).astype(float)
-    spread = cells.std() + 1e-30
-    low, higher = np.percentile(cells, [3, 30])
-    return float((((cells - cells.mean()) / spread) ** 3).mean()), float(higher - low)
 
 
 def ground(

@@ -1,14 +1,16 @@
 """The views of a photograph that its blur is estimated on: grey, reduced, and of bounded size."""
 
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
+from .._arrays import on_host
 from .._checks import require
-from ..noise.compression import compression_variance
 from ..noise.estimation import estimate_noise
+from ..noise.laws import variance_at
 
 _LEAST_SIDE = 32
 # Values within this share of the range from the top are clipped; compression spreads them a little.
@@ -54,8 +56,10 @@ class Photograph:
             _edges(plane, valid) > 0,
             "the picture's usable part is flat, so it shows no blur; mask less, or give a PSF",
         )
-        noise = estimate_noise(plane, valid, "gaussian", compression_variance(plane))
-        self.noise = float(noise.sigma)
+        noise = estimate_noise([on_host(plane)[None]], on_host(valid)[None], name="gaussian")[
+            0
+        ].noise
+        self.noise = math.sqrt(variance_at(noise.law, 0))
 
     def view(self, scale: float, side: int) -> View:
         """Return at most `side` pixels a side of the picture, reduced `scale` times."""

@@ -9,11 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._arrays import on_host
 from .._checks import require
 from .._tensors import as_real
+from ..imaging.forward import centred
 
 # Borders allow for this much of a PSF's faint wings, if it has any.
 _WINGS = 25
@@ -135,15 +135,6 @@ def _widths(mass: np.ndarray, shares: Sequence[float]) -> list[tuple[int, ...]]:
         held = np.bincount(np.abs(np.arange(length) - length // 2), profile).cumsum()
         columns.append(2 * np.searchsorted(held, held[-1] * np.array(shares)) + 1)
     return [tuple(map(int, row)) for row in zip(*columns, strict=True)]
-
-
-def centred(psf: Tensor, shape: Sequence[int]) -> Tensor:
-    """Pad or crop the last axes to `shape`, so that the centre stays at index `n // 2`."""
-    padding: list[int] = []
-    for old, new in zip(psf.shape[-len(shape) :], shape, strict=True):
-        before = new // 2 - old // 2
-        padding = [before, new - old - before, *padding]
-    return functional.pad(psf, padding)
 
 
 def _is_symmetric(profile: np.ndarray, offset: float) -> bool:

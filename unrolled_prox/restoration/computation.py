@@ -1,169 +1,218 @@
-"""Computing: plans and tensors in, tensors out. Nothing here reads a value or branches on one."""
+"""Computing: decisions and tensors in, tensors out. Nothing here reads a value or branches on one."""
 
-import math
-from collections.abc import Sequence
-from typing import Any
+import functools
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from .._checks import require, unchecked
-from ..methods import photographic
-from ..methods.borders import Boundary
-from ..methods.calibrated import restore_calibrated
-from ..methods.coarse import doubled, halved
-from ..methods.measurement import Callback
-from ..methods.observation import Statistics
-from ..methods.opponent import from_opponent
-from ..methods.richardson_lucy import restore_by_richardson_lucy
-from ..noise.bad_pixels import dilated
+from .._arrays import over_window
+from .._checks import unchecked
+from .._tensors import as_real, as_tensor
+from ..imaging.forward import Boundary, Instrument
+from ..imaging.light import Estimate, keeping_light
+from ..imaging.residual import tally
+from ..imaging.resolution import at_resolution
+from ..imaging.upscaling import repeated
+from ..imaging.view import View
+from ..methods.base import Choice, Networks, Report, Run
+from ..methods.names import networks_for
+from ..noise.blanks import without_thin_lines
+from ..noise.detector import Readout
+from ..noise.laws import with_levels
+from ..noise.opponent import from_opponent
+from ..noise.pixels import Raw
 from ..operators.bands import per_item
 from ..solvers.base import Solver
-from .plan import Plan
-from .planes import Plane, each_plane, kinship, measure, read_planes, shared
-from .request import Block, Request
-from .resolution import at_resolution
+from .decision import Decision
+from .request import Request
 from .tiles import Span
-from .tools import Tools
-from .upscaling import repeated
 
-# Times the factor: the pixels between the observed ones settle slowly.
-_UPSCALING_ITERATIONS = 20
 # A solver that the user names is run until further iterations would hardly show.
 _TOLERANCE, _MOST_ITERATIONS = 1e-3, 500
 # With more noise than this share of the contrast, a border's ringing dies within a tile's margin.
 _DAMPING_NOISE = 0.04
 
 
+class Tensors(NamedTuple):
+    """What a computation reads besides the pixels. A `Restorer` holds it, and `restore` gathers it.
+
+    Attributes:
+        psfs: As in `Request`.
+        levels: Likewise.
+        networks: The methods' modules.
+    """
+
+    psfs: Tensor | None
+    levels: dict[str, Tensor]
+    networks: Networks
+
+    @classmethod
+    def of(cls, request: Request, decisions: Sequence[Decision]) -> "Tensors":
+        methods, options = [m for d in decisions for m in d.choice.methods], request.options
+        return cls(
+            request.psfs, request.levels, networks_for(methods, options.module, options.device)
+        )
+
+
+def as_tensors(raw: Raw, device: torch.device) -> Raw:
+    """Return arrays of any kind and real type as tensors, on a new first axis."""
+    data = as_real("observed", raw.data).to(device)
+    mask = None if raw.mask is None else as_tensor(raw.mask).to(device)
+    variance = None if raw.variance is None else as_tensor(raw.variance).to(data)
+    return Raw(data, mask, variance).mapped(lambda array: array[None])
+
+
 def restore_tile(
     request: Request,
-    tools: Tools,
-    plans: Sequence[Plan],
-    block: Block,
+    tensors: Tensors,
+    decisions: Sequence[Decision],
+    raw: Raw,
     spans: Sequence[Span],
-    callback: Callback | None = None,
+    report: Report | None = None,
+    tallies: list[tuple[Decision, Tensor]] | None = None,
 ) -> Tensor:
     """Return the core of one tile, given its floating-point pixels with their margins.
 
-    The arrays are `(batch, item, channel, *spatial)`. Each item has a plan, and serves a batch of
-    any size.
+    The arrays are `(batch, item, channel, *spatial)`, for a batch of any size and the items that
+    the decisions are of. Each decision's `residual.tally` is added to `tallies`, if that is a list.
     """
-    options, ndim = request.options, len(spans)
-    boundary: list[Boundary] = ["open" if m else options.boundary for m in request.tiling.margins]
-    is_inner = options.boundary == "periodic" or all(
-        span.core.start > 0 and span.core.stop < n
-        for span, n in zip(spans, request.tiling.shape, strict=True)
-    )
+    options, first = request.options, decisions[0].item
+    kept = tuple([span.scaled(f).kept for span, f in zip(spans, options.upscale, strict=True)])
+    run = Run(tensors.networks, options.strength, options.iterations, options.tol, report)
+    if isinstance(options.module, Solver) and not options.sets_stopping:
+        run = run._replace(iterations=_MOST_ITERATIONS, tol=_TOLERANCE)
+    light: dict[tuple[int, int], Tensor] = {}
+    blanks: dict[tuple[int, int], tuple[Tensor, float]] = {}
     with unchecked():
-        planes, blanks = read_planes(request, tools, plans, block)
-        families: dict[Any, list[int]] = {}
-        for index, plane in enumerate(planes):
-            families.setdefault(kinship(plane), []).append(index)
-        results: dict[int, Tensor] = {}
-        for family in families.values():
-            together = planes[family[0]].together
-            size = max(request.batch // together, 1) * together
-            for first in range(0, len(family), size):
-                members = family[first : first + size]
-                x = _restore(
-                    request, tools, [planes[i] for i in members], boundary, is_inner, callback
-                )
-                for position, index in enumerate(members):
-                    results[index] = x[:, position]
-    count, channels = len(plans[0].planes), []
-    for item, plan in enumerate(plans):
-        own = range(item * count, (item + 1) * count)
-        light = [results[index] for index in own]
-        light = from_opponent(light) if plan.is_joint else light
-        for channel, (index, x) in enumerate(zip(own, light, strict=True)):
-            source = plan.planes[0 if plan.is_joint else channel]
-            if source.least is not None:
-                x = x.clamp_min(
-                    source.least * source.scale / (math.sqrt(3) if plan.is_joint else 1)
-                )
-            x = at_resolution(x, options.resolution or [0] * ndim, boundary)
-            x = x if options.encoding is None else options.encoding.encode(x)
-            if (blank := blanks[index]) is not None:  # Areas stay blank, and lines are filled in.
-                blank = repeated(dilated(~dilated(~blank, ndim), ndim), options.upscale)
-                x = x.masked_fill(blank, plan.readings[channel].blank or 0)
-            kept = [span.scaled(f).kept for span, f in zip(spans, options.upscale, strict=True)]
-            channels.append(x[(slice(None), *kept)])
-    return torch.stack(channels, 1).unflatten(1, (len(plans), count))
+        for family in _families(decisions, request.batch):
+            readouts = [
+                d.detector.read(raw.at(slice(None), d.item - first, d.channels)) for d in family
+            ]
+            view = view_of(request, tensors, family, readouts, spans)
+            estimate = _restored(view, family, run, may_dim=options.floor in ("auto", None))
+            scenes = estimate.scene.unflatten(0, (len(family), -1))
+            if tallies is not None:
+                sums = tally(view, estimate, kept).detach().unflatten(0, (len(family), -1))
+                tallies += [(decision, sums[i, 0]) for i, decision in enumerate(family)]
+            for position, (decision, readout) in enumerate(zip(family, readouts, strict=True)):
+                x = _finished(scenes[position], decision, readout, options.upscale)
+                for channel in range(x.shape[1]):
+                    key = decision.item, decision.channel + channel
+                    light[key] = light[key] + x[:, channel] if key in light else x[:, channel]
+                    if readout.blank is not None and decision.detector.blank is not None:
+                        blanks[key] = readout.blank, decision.detector.blank.values[channel]
+    items, channels, results = raw.data.shape[1], raw.data.shape[2], []
+    for key in [(first + item, channel) for item in range(items) for channel in range(channels)]:
+        x = at_resolution(light[key], options.resolution or [0] * len(spans), boundaries(request))
+        x = x if options.encoding is None else options.encoding.encode(x)
+        if key in blanks:
+            blank = repeated(without_thin_lines(blanks[key][0], len(spans)), options.upscale)
+            x = x.masked_fill(blank, blanks[key][1])
+        results.append(x[(slice(None), *kept)])
+    return torch.stack(results, 1).unflatten(1, (items, channels))
 
 
-def _restore(
+def boundaries(request: Request) -> list[Boundary]:
+    """Return those of a tile."""
+    return ["open" if margin else request.options.boundary for margin in request.tiling.margins]
+
+
+def view_of(
     request: Request,
-    tools: Tools,
-    planes: Sequence[Plane],
-    boundary: Sequence[Boundary],
-    is_inner: bool,
-    callback: Callback | None,
-) -> Tensor:
-    """Return `(batch, plane, *spatial)` light in the data's units.
-
-    A tile `is_inner` if all of its open borders are thrown away.
-    """
-    options, like, plans = request.options, planes[0].pixels.values, [p.plan for p in planes]
-    measurement = measure(options, tools, planes, boundary)
-    scale = per_item(shared([plan.scale for plan in plans], like), measurement.values)
-    is_tiled = any(request.tiling.margins)
-
-    def in_data_units(x: Tensor) -> Tensor:
-        x = doubled(x, measurement.values.shape) if plans[0].is_coarse else x
-        if measurement.valid is not None:  # A tile with no valid pixel gets the whole image's mean.
-            is_seen = per_item(measurement.valid.flatten(1).any(1), x)
-            x = torch.where(
-                is_seen, x, per_item(each_plane([plan.mean for plan in plans], like), x)
+    tensors: Tensors,
+    family: Sequence[Decision],
+    readouts: Sequence[Readout],
+    spans: Sequence[Span],
+) -> View:
+    """Return one view, on the result's grid, of what decisions of one kind have read of a tile."""
+    options, tiling, like = request.options, request.tiling, readouts[0].planes[0].values
+    psfs: dict[tuple[int, int], Tensor] = {}
+    views, is_part = [], any(tiling.margins)
+    for decision, readout in zip(family, readouts, strict=True):
+        psf, law = None, request.items[decision.item].noises[decision.channel]
+        if tensors.psfs is not None:
+            index = decision.item % tensors.psfs.shape[0], decision.channel % tensors.psfs.shape[1]
+            if index not in psfs:
+                psfs[index] = tensors.psfs[index].to(like)[None, None]
+            psf = psfs[index]
+        given = None
+        if tensors.levels and not isinstance(law, str) and options.encoding is None:
+            place = decision.item, decision.channel
+            given = with_levels(
+                law, {k: level[place].to(like) for k, level in tensors.levels.items()}
             )
-        return x * scale
+        instrument = Instrument(psf, decision.extents, boundaries(request), options.spacing)
+        views.append(decision.view(readout.planes, instrument, is_part, given))
+    is_inside = options.boundary == "periodic" or all(
+        span.core.start > 0 and span.core.stop < n
+        for span, n in zip(spans, tiling.shape, strict=True)
+    )
+    is_damped = all(w.sigma > _DAMPING_NOISE * w.contrast for d in family for w in d.wholes)
+    is_calm = tensors.psfs is None or (is_inside and is_damped)
+    is_inner = is_part and is_calm and not any(decision.has_holes for decision in family)
+    return View.joined(views).upscaled(options.upscale)._replace(is_inner=is_inner)
 
-    kind, method = plans[0].method, options.method
-    given = method if isinstance(method, nn.Module) else None
-    settings: dict[str, Any] = {
-        "iterations": options.iterations,
-        "tol": options.tol,
-        "callback": callback and (lambda iteration, x: callback(iteration, in_data_units(x))),
-    }
-    if isinstance(method, Solver) and not options.sets_stopping:
-        settings.update(iterations=_MOST_ITERATIONS, tol=_TOLERANCE)
-    if kind == "richardson-lucy":
-        x = restore_by_richardson_lucy(measurement, **settings)
-    elif kind == "calibrated":
-        x = restore_calibrated(
-            measurement,
-            plans[0].steps,
-            has_ground=plans[0].has_ground,
-            strength=options.strength,
-            solver=method if isinstance(method, Solver) else None,
-            **settings,
+
+def _families(decisions: Sequence[Decision], most_planes: int) -> list[list[Decision]]:
+    kinds: dict[str, list[Decision]] = {}
+    for decision in decisions:
+        kinds.setdefault(decision.kind, []).append(decision)
+    families = []
+    for alike in kinds.values():
+        size = max(most_planes // len(alike[0].wholes), 1)
+        families += [alike[start : start + size] for start in range(0, len(alike), size)]
+    return families
+
+
+def _restored(view: View, family: Sequence[Decision], run: Run, may_dim: bool) -> Estimate:
+    """Return the mixture of the methods' estimates, each with the light that the data has."""
+    choice: Choice = family[0].choice
+
+    def in_data_units(estimate: Callable[[], Estimate]) -> Tensor:
+        x = keeping_light(view, estimate(), may_dim).scene.unflatten(0, (len(family), -1))
+        scaled = [x[i] * decision.detector.scale for i, decision in enumerate(family)]
+        return torch.cat(scaled).flatten(0, 1)[:, None]
+
+    if (report := run.report) is not None:
+        run = run._replace(report=lambda count, x: report(count, lambda: in_data_units(x)))
+    estimates = [keeping_light(view, method(view, run), may_dim) for method in choice.methods]
+    if len(estimates) == 1:
+        return estimates[0]
+    scene, predicted = (
+        functools.reduce(
+            operator.add, [w * e[i] for w, e in zip(choice.weights, estimates, strict=True)]
         )
-    else:
-        if kind == "fitted" and not options.sets_stopping:
-            factor = max(options.upscale)
-            count = photographic.ITERATIONS if factor == 1 else _UPSCALING_ITERATIONS * factor
-            settings["iterations"] = count
-        statistics, is_rough = None, False
-        if is_tiled:
-            contrast = [p.contrast for p in plans]
-            sigma = [p.sigma / (1 + p.is_coarse) for p in plans]
-            statistics = Statistics(each_plane(contrast, like), each_plane(sigma, like))
-            is_damped = is_inner and all(p.sigma > _DAMPING_NOISE * p.contrast for p in plans)
-            is_rough = (is_damped or tools.psfs is None) and not any(p.has_holes for p in plans)
-        x = photographic.restore_photographic(
-            halved(measurement) if plans[0].is_coarse else measurement,
-            tools.rule,
-            tools.shipped if kind == "learned" else given,
-            statistics=statistics,
-            is_rough=is_rough,
-            strength=options.strength,
-            **settings,
-        )
-    return in_data_units(x)[:, 0].unflatten(0, (like.shape[0], len(planes)))
+        for i in range(2)
+    )
+    return Estimate(scene, predicted, estimates[0].floor)
 
 
-def require_finite(result: Tensor) -> None:
-    """Check a result once, as the computation itself checks nothing."""
-    require(
-        torch.stack(torch.aminmax(result.detach())).isfinite(),
-        "the solver reached NaN or infinity; check the weights and steps, or use float64",
+def _finished(x: Tensor, decision: Decision, readout: Readout, factors: Sequence[int]) -> Tensor:
+    """Return a `(batch, channel, *spatial)` scene as the decision's share, in the data's units."""
+    valid = readout.planes[0].valid
+    if readout.tinted is not None:
+        x = _with_observed_hue(x, readout, max(decision.extents) // 2, factors)
+    if valid is not None:  # A tile with no valid pixel gets the whole image's mean.
+        noise, whole = decision.detector.planes[0].noise, decision.wholes[0]
+        mean = (whole.mean - getattr(noise.law, "background", 0)) / len(decision.wholes) ** 0.5
+        x = torch.where(per_item(valid.flatten(1).any(1), x), x, mean)
+    return x * (decision.weight * decision.detector.scale)
+
+
+def _with_observed_hue(x: Tensor, readout: Readout, reach: int, factors: Sequence[int]) -> Tensor:
+    """Where a colour clips, the hue is not the scene's through the PSF, so sharpening falsifies it."""
+    tinted: Any = readout.tinted
+    reach = -(-reach // max(factors))
+    near = over_window(operator.or_, tinted, 2, reach + 1) & over_window(
+        operator.or_, ~tinted, 2, reach + 1
+    )
+    share = over_window(operator.add, near.to(x.dtype), 2, 1) / 9
+    share = share if readout.planes[0].valid is None else share * readout.planes[0].valid
+    zero = torch.zeros_like(share)
+    hue = torch.stack(from_opponent([zero, readout.planes[1].values, readout.planes[2].values]), 1)
+    return torch.lerp(
+        x, x.mean(1, keepdim=True) + repeated(hue, factors), repeated(share[:, None], factors)
     )

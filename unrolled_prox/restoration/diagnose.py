@@ -5,15 +5,15 @@ from typing import Any
 
 import torch
 
-from ..methods.light import Light
+from ..imaging.forward import Instrument
 from ..noise.laws import Noise
-from .findings import Finding, findings
-from .plan import Plan
-from .planes import as_tensors, measure, read_planes
-from .request import Block, Request, read_request
+from .computation import as_tensors
+from .deciding import decide
+from .decision import Decision
+from .findings import Finding, findings, leading
+from .request import Request, read_request
 from .restore import with_defaults
-from .survey import sample, survey
-from .tools import Tools
+from .sampling import Sample, samples
 
 
 @dataclass(frozen=True)
@@ -25,7 +25,8 @@ class Diagnosis:
     Attributes:
         findings: One for each channel of each item. Each has a `label`, the `noise` with its
             `origin` and `spectrum`, the `floor`, the counts `bad_pixels`, `blank_pixels` and
-            `clipped_pixels`, and the `method` with its `reason`.
+            `clipped_pixels`, the `stripes`, the `allowance` for an inexact PSF, and the `method`
+            with its `reason` and the `mixture` that it is the largest part of.
         tiles: How many tiles there are along each axis.
     """
 
@@ -66,30 +67,28 @@ class Diagnosis:
 
 def diagnose(observed: Any, psf: Any = None, **options: Any) -> Diagnosis:
     """Return what `restore` would decide for these arguments, and why."""
-    request, block, _ = read_request(observed, psf, with_defaults(options))
-    block, found = sample(block, request), []
+    (request, raw, _), found = read_request(observed, psf, with_defaults(options)), []
     for index in range(len(request.items)):
-        own = block.item(index)
-        plan = survey(request, index, own)
-        floors = _grounds(request, plan, own)
-        for finding, floor in zip(findings(request, plan), floors, strict=True):
-            known = [level for level in (finding.floor, floor) if level is not None]
-            found.append(replace(finding, floor=max(known, default=None)))
+        sample = next(samples(request, raw.at(slice(index, index + 1))))
+        decisions = decide(request, index, sample)
+        for decision in leading(decisions):
+            first, *others = findings(request, decisions, decision)
+            levels = first.floor, _own_floor(request, decision, sample)
+            floor = max((level for level in levels if level is not None), default=None)
+            found += [replace(first, floor=floor), *others]
     return Diagnosis(tuple(found), request.tiling.counts)
 
 
 @torch.no_grad()
-def _grounds(request: Request, plan: Plan, block: Block) -> list[float | None]:
-    """Return the median of each plane's ground, if its method stands on that."""
-    options, tools = request.options, Tools(request.psfs, {}, None, None)
-    tensors = as_tensors(block.mapped(lambda array: array[None]), options.device)
-    grounds: list[float | None] = []
-    for plane in read_planes(request, tools, [plan], tensors)[0]:
-        if not plane.plan.has_ground:
-            grounds.append(None)
-            continue
-        light = Light.of(
-            measure(options, tools, [plane], [options.boundary] * len(options.upscale))
-        )
-        grounds.append(float(light.ground[:, :, *light.window].median()) * plane.plan.scale)
-    return grounds
+def _own_floor(request: Request, decision: Decision, sample: Sample) -> float | None:
+    """Return the median of the floor that the leading method finds, if it finds one."""
+    method, options = decision.choice.methods[0], request.options
+    if not method.finds_floor:
+        return None
+    raw = as_tensors(sample.raw, torch.device("cpu")).at(0, slice(None), decision.channels)
+    psf = request.items[decision.item].blurs[decision.channel].psf
+    kernel = None if psf is None else torch.from_numpy(psf).to(raw.data)[None, None]
+    instrument = Instrument(kernel, decision.extents, [options.boundary] * len(options.upscale))
+    view = decision.view(decision.detector.read(raw).planes, instrument, False)
+    floor = method.floor(view.upscaled(options.upscale))
+    return None if floor is None else float(floor.median()) * decision.detector.scale

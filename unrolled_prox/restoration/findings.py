@@ -1,16 +1,16 @@
-"""A plan in the data's own units, and in words."""
+"""Decisions in the data's own units, and in words."""
 
 import logging
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
+from ..noise import opponent
 from ..noise.laws import Noise, levels_of
-from .plan import Plan
+from .decision import Decision
 from .request import Request
 
 logger = logging.getLogger("unrolled_prox")
-
-_OPPONENTS = ("brightness", "red against blue", "green against magenta")
-_METHODS = {"calibrated": "classical, calibrated", "fitted": "classical, fitted"}
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,11 @@ class Finding:
         bad_pixels: How many were left out as hot, dead or struck, with their neighbours.
         blank_pixels: How many were left out as a blank margin.
         clipped_pixels: How many are saturated. For a large image, the counts are from a sample.
-        method: How it is restored.
+        method: How it is restored; of a mixture, the largest part.
         reason: Why.
+        mixture: Each method that has a part in the result, with that part.
+        allowance: The standard deviation that is added to the noise for an inexact PSF.
+        stripes: That of the columns' offsets and of the rows', which are removed.
     """
 
     label: str
@@ -41,6 +44,9 @@ class Finding:
     clipped_pixels: int
     method: str
     reason: str
+    mixture: tuple[tuple[str, float], ...] = ()
+    allowance: float = 0.0
+    stripes: tuple[float, float] = (0.0, 0.0)
 
     def lines(self) -> list[str]:
         """Return the finding in words, without its label."""
@@ -49,7 +55,17 @@ class Finding:
         if self.spectrum is not None:
             powers = ", ".join(f"{power:.2g}" for power in self.spectrum)
             lines[0] += f", correlated (power from coarse to fine: {powers})"
-        lines.append(f"method: {self.method}, because {self.reason}")
+        parts = " + ".join(f"{method} ({weight:.0%})" for method, weight in self.mixture)
+        method = parts if len(self.mixture) > 1 else self.method
+        lines.append(f"method: {method}, because {self.reason}")
+        if self.allowance:
+            lines.append(
+                f"allowance for an inexact PSF: as much as noise of σ={self.allowance:.3g}"
+            )
+        if any(self.stripes):
+            pairs = zip(("columns", "rows"), self.stripes, strict=True)
+            found = (f"σ={sigma:.3g} in the {axis}" for axis, sigma in pairs if sigma)
+            lines.append("stripes removed: " + ", ".join(found))
         counts = {
             "hot, dead or struck": self.bad_pixels,
             "blank": self.blank_pixels,
@@ -62,34 +78,48 @@ class Finding:
         return lines + ([] if self.floor is None else [f"floor: {self.floor:.5g}"])
 
 
-def findings(request: Request, plan: Plan) -> list[Finding]:
-    """Return one for each plane. The floor is only the level of no light."""
-    found = []
-    for channel, plane in enumerate(plan.planes):
-        name = _OPPONENTS[channel] if plan.is_joint else f"channel {channel}"
-        counts = plane.outliers, plan.blank[channel], plan.clipped[channel]
-        bad, blank, clipped = (round(count / plan.surveyed) for count in counts)
-        found.append(
-            Finding(
-                request.items[plan.item].label + f"{name}: " * (len(plan.planes) > 1),
-                plane.noise.law.rescaled(plane.scale),
-                plane.origin,
-                plane.noise.spectrum,  # type: ignore[arg-type]
-                None if plane.least is None else plane.least * plane.scale,
-                bad,
-                blank,
-                clipped,
-                method=_METHODS.get(plane.method, plane.method),
-                reason=plane.reason,
-            )
+def leading(decisions: Sequence[Decision]) -> list[Decision]:
+    """Return, of one item's decisions, the one that has the largest part in each channel."""
+    largest = max(decisions, key=lambda decision: decision.weight)
+    return [decision for decision in decisions if len(decision.wholes) == len(largest.wholes)]
+
+
+def findings(request: Request, decisions: Sequence[Decision], decision: Decision) -> list[Finding]:
+    """Return one for each plane of one of an item's decisions. The floor is that of no light."""
+    item, detector, scale = request.items[decision.item], decision.detector, decision.detector.scale
+    mixture = [
+        (method.label, each.weight * weight)
+        for each in decisions
+        if decision.channel in range(len(item.blurs))[each.channels]
+        for method, weight in zip(*each.choice[:2], strict=True)
+    ]
+    mixture.sort(key=lambda part: -part[1])
+    names = opponent.NAMES if len(detector.planes) > 1 else [f"channel {decision.channel}"]
+    return [
+        Finding(
+            label=item.label + f"{names[index]}: " * (len(item.blurs) > 1),
+            noise=plane.noise.law.rescaled(scale),
+            origin=decision.origin,
+            spectrum=plane.noise.spectrum,  # type: ignore[arg-type]
+            floor=None if decision.least is None or index else decision.least * scale,
+            bad_pixels=decision.faults.defects,
+            blank_pixels=decision.faults.blanks,
+            clipped_pixels=decision.faults.clipped[index],
+            method=mixture[0][0],
+            reason=decision.choice.reason,
+            mixture=tuple(mixture),
+            allowance=math.sqrt(decision.allowances[index]) * scale,
+            stripes=(math.sqrt(plane.stripes[0]) * scale, math.sqrt(plane.stripes[1]) * scale),
         )
-    return found
+        for index, plane in enumerate(detector.planes)
+    ]
 
 
-def log_plan(request: Request, plan: Plan) -> None:
-    """Say what was decided; of a colour picture, for its brightness."""
-    if logger.isEnabledFor(logging.INFO):
-        for finding in findings(request, plan)[: 1 if plan.is_joint else None]:
-            is_whole = not finding.method.endswith("calibrated")  # Its floor is not found yet.
-            for line in (finding if is_whole else replace(finding, floor=None)).lines():
-                logger.info("%s%s", finding.label, line)
+def log_decisions(request: Request, decisions: Sequence[Decision]) -> None:
+    """Say what was decided for one item; of a colour picture, for its brightness."""
+    for decision in leading(decisions) if logger.isEnabledFor(logging.INFO) else []:
+        finding = findings(request, decisions, decision)[0]
+        if decision.choice.methods[0].finds_floor:  # Only `diagnose` works that out ahead.
+            finding = replace(finding, floor=None)
+        for line in finding.lines():
+            logger.info("%s%s", finding.label, line)

@@ -11,24 +11,26 @@ from typing import Any, Literal
 import torch
 
 from .._checks import require, require_count, require_positive
+from ..imaging.forward import Boundary
 from ..learning.unrolled import Unrolled
-from ..methods.borders import Boundary
+from ..methods.base import Method
 from ..methods.model import Model
+from ..methods.names import METHODS
+from ..noise.encoding import Encoding
 from ..solvers.base import Solver
-from .encoding import Encoding
 
 DEFAULT_MEMORY = 2e9
-METHODS = ("auto", "classical", "learned", "richardson-lucy")
 
 
 @dataclass(frozen=True)
 class Options:
     """The arguments of `restore` that all items share, with one number per axis where it takes one.
 
-    `spacing` is relative to the least, or None if it is the same along every axis.
+    `module` is the solver or the network that the user gave as the method. `spacing` is relative to the least, or None if it is the same along every axis.
     """
 
-    method: str | Solver | Unrolled | Model
+    method: Method
+    module: Solver | Unrolled | Model | None
     strength: float
     boundary: Boundary
     tile: Literal["auto"] | tuple[int, ...] | None
@@ -58,10 +60,8 @@ class Options:
         if self.tol is not None:
             require_positive("tol", self.tol)
         require(
-            not self.sets_stopping
-            or isinstance(self.method, Solver)
-            or self.method in ("auto", "classical", "richardson-lucy"),
-            "iterations and tol are for solvers; a network has a fixed number of layers",
+            not self.sets_stopping or isinstance(self.module, Solver) or self.method.iterates,
+            "iterations and tol are for solvers; a network or a filter has a fixed number of layers",
         )
         require(
             self.floor in ("auto", None)
@@ -76,9 +76,11 @@ class Options:
 
 def read_method(method: Any, device: torch.device) -> str | Solver | Unrolled | Model:
     """Return `method`, or the model in the file that it names."""
-    if isinstance(method, Solver | Unrolled | Model) or method in METHODS:
+    if isinstance(method, Solver | Unrolled | Model) or (
+        isinstance(method, str) and method in METHODS
+    ):
         return method
-    choices = f"one of {METHODS}, a solver such as PPXAPlus(), a model, or its file"
+    choices = f"one of {tuple(METHODS)}, a solver such as PPXAPlus(), a model, or its file"
     if not isinstance(method, str | os.PathLike):
         raise TypeError(f"method is {method!r}; use {choices}")
     require(Path(method).is_file(), f"method is {str(method)!r}, which is no file; use {choices}")

@@ -9,16 +9,17 @@ from torch import Tensor
 
 from .._arrays import Array, library, on_host
 from .._checks import require
+from ..imaging.upscaling import pixel_area
+from ..methods.names import method_for
+from ..noise.encoding import Encoding
 from ..noise.estimation import NAMES
 from ..noise.laws import Noise, levels_of, with_levels
+from ..noise.pixels import Raw
 from ..psf.intake import Blur, Psfs
 from . import arrays, options
-from .choice import bytes_per_pixel
-from .encoding import Encoding
 from .layout import Layout
 from .options import Options
 from .tiles import Tiling, choose_tiles
-from .upscaling import pixel_area
 
 
 class Item(NamedTuple):
@@ -28,20 +29,6 @@ class Item(NamedTuple):
     noises: list[Noise | str]
     is_colour: bool
     label: str  # how messages about it begin
-
-
-class Block(NamedTuple):
-    """Arrays of one shape, `(item, channel, *spatial)` or a part of that."""
-
-    data: Array
-    mask: Array | None
-    variance: Array | None
-
-    def mapped(self, function: Any) -> "Block":
-        return Block(*[None if array is None else function(array) for array in self])
-
-    def item(self, index: int) -> "Block":
-        return self.mapped(lambda array: array[index])
 
 
 @dataclass(frozen=True)
@@ -69,7 +56,7 @@ class Request:
     limit: float | None
 
 
-def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Request, Block, Array]:
+def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Request, Raw, Array]:
     """Take the arguments of `restore`. Return the request, the data, and any alpha channel."""
     observed, spacing = arrays.checked(observed), given["spacing"]
     psfs = None if psf is None else Psfs.read(psf)
@@ -88,8 +75,10 @@ def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Reques
     white = (limit or 1.0) if given["white"] is None else given["white"]
     encoding = Encoding.read(given["encoding"], white)
     plain = ("strength", "boundary", "saturation", "iterations", "tol", "floor")
+    method = options.read_method(given["method"], device)
     settled = Options(
-        method=options.read_method(given["method"], device),
+        method=method_for(method, given["iterations"] is not None or given["tol"] is not None),
+        module=None if isinstance(method, str) else method,
         tile=options.read_tile(given["tile"], ndim),
         device=device,
         upscale=factors,
@@ -109,7 +98,7 @@ def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Reques
     extents = [
         max(column) for column in zip(*{b.extents for i in items for b in i.blurs}, strict=True)
     ]
-    cost = bytes_per_pixel(settled, ndim, psfs is not None, items[0].is_colour)
+    cost = settled.method.bytes_per_pixel(ndim, psfs is not None, 3 if items[0].is_colour else 1)
     cost *= arrays.float_type(observed).itemsize
     tiling, batch = choose_tiles(settled, layout.spatial, extents, cost / 4)
     tensor = None if psfs is None else packed_psfs(psfs.values, layout)
@@ -121,7 +110,7 @@ def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Reques
         else arrays.spread_over(name, a, observed, given["channel_axis"])
         for name in ("mask", "variance")
     )
-    whole, channels = Block(observed, mask, variance).mapped(layout.pack), len(items[0].blurs)
+    whole, channels = Raw(observed, mask, variance).mapped(layout.pack), len(items[0].blurs)
     return request, whole.mapped(lambda array: array[:, :channels]), whole.data[:, channels:]
 
 

@@ -10,23 +10,24 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
+from .._arrays import take
 from .._checks import require
+from ..imaging.forward import Boundary
+from ..imaging.upscaling import repeated
 from ..learning.unrolled import Unrolled
-from ..methods.borders import Boundary
 from ..methods.model import Model
 from ..noise.laws import Noise
+from ..noise.pixels import Raw
 from ..solvers.base import Solver
 from . import arrays
-from .computation import require_finite, restore_tile
-from .findings import log_plan
+from .check import announce
+from .computation import Tensors, as_tensors, restore_tile
+from .deciding import decide
+from .findings import log_decisions
 from .lazy import restore_lazily
-from .planes import as_tensors
 from .progress import watched
-from .request import Block, Request, read_request
-from .survey import sample, survey
-from .tiles import take
-from .tools import Tools
-from .upscaling import repeated
+from .request import Request, read_request
+from .sampling import samples
 
 logger = logging.getLogger("unrolled_prox")
 
@@ -68,10 +69,10 @@ def restore(
             arrays, which may be nested, `psf[i]` is for item i, or for channel i after the batch
             axes. None denoises the last two axes, or as many as `spacing` has.
         noise: A model such as `Gaussian(sigma)`. `"gaussian"`, `"poisson"` and `"laplace"`
-            estimate the level and the spectrum, and `"auto"` the model too.
-        method: `"classical"`, `"learned"`, `"richardson-lucy"`, a solver, an unrolled solver, a
-            `Model` or the path of its weights. `"auto"` is the learned model within its range,
-            and otherwise classical.
+            estimate the level, the spectrum and any stripes, and `"auto"` the model too.
+        method: `"learned"`, `"classical"`, one of its two rules `"calibrated"` and `"fitted"`,
+            `"linear"`, `"richardson-lucy"`, a solver, an unrolled solver, a `Model` or the path of
+            its weights. `"auto"` chooses among ours, and when in doubt tries and mixes them.
         strength: Multiplies the regularisation.
         boundary: `"open"` if the scene goes on past the border, `"periodic"` if it wraps.
         channel_axis: The axis of a picture's colours. RGB is restored jointly, and a fourth
@@ -90,8 +91,8 @@ def restore(
         iterations: The solver's number of iterations, or with `tol` the most it may take.
         tol: The tolerance at which the solver stops, as in `solve`.
         callback: Called as `callback(iteration, estimate)` after each iteration or layer, with
-            an `(item, 1, *spatial)` tensor. The count starts from 1 again for each tile or group
-            of items that is solved by itself.
+            an `(item, 1, *spatial)` tensor. The count starts from 1 again for each tile, each
+            method of a mixture, and each group of items that is solved by itself.
         variance: The variance of each pixel's noise, in place of a model; broadcasts like `mask`.
             A pixel without a finite, positive one is unobserved.
         bad_pixels: Whether to find hot and dead pixels, cosmic rays, clipping and blank margins,
@@ -105,23 +106,24 @@ def restore(
         white: The value of white on that curve; by default an integer type's largest, or else 1.
 
     Returns:
-        An array of the same kind, shape and units, in float32, or float64 if `observed` is.
+        An array of the same kind, shape and units, in float32, or float64 if `observed` is. It
+        has the light that the data has. If it fails its `check`, a warning is logged.
     """
-    request, block, alpha = read_request(observed, psf, locals())
+    request, raw, alpha = read_request(observed, psf, locals())
     options, tiling = request.options, request.tiling
     if math.prod(tiling.counts) > 1:
         shown = ("×".join(map(str, sides)) for sides in (tiling.counts, tiling.cores))
         logger.info("%s tiles of %s pixels", *shown)
-    if arrays.is_dask(block.data):
+    if arrays.is_dask(raw.data):
         require(callback is None, "a Dask array is restored later, so it cannot take a callback")
-        result = restore_lazily(request, block)
+        result = restore_lazily(request, raw)
     elif isinstance(observed, Tensor):
-        result = _restore_now(request, block, progress, callback)
+        result = _restore_now(request, raw, progress, callback)
     else:
         # Inference mode is quicker, but a caller's code could keep tensors that it cannot train on.
-        is_sealed = callback is None and isinstance(options.method, str)
+        is_sealed = callback is None and options.module is None
         with torch.inference_mode() if is_sealed else torch.no_grad():
-            result = _restore_now(request, block, progress, callback)
+            result = _restore_now(request, raw, progress, callback)
     if alpha.shape[1]:
         logger.info("the fourth channel is taken for alpha, and is left as it is")
         result = arrays.with_channels(result, repeated(alpha, options.upscale))
@@ -136,26 +138,27 @@ def with_defaults(options: dict[str, Any]) -> dict[str, Any]:
 
 
 def _restore_now(
-    request: Request, block: Block, progress: bool, callback: Callable[[int, Tensor], Any] | None
+    request: Request, raw: Raw, progress: bool, callback: Callable[[int, Tensor], Any] | None
 ) -> Any:
     """Restore `(item, channel, *spatial)` data a few items and one tile at a time."""
     factors, tiling, count = request.options.upscale, request.tiling, len(request.items)
-    shape = (*block.data.shape[:2], *(n * f for n, f in zip(tiling.shape, factors, strict=True)))
-    result, surveyed = arrays.empty_result(block.data, shape), sample(block, request)
+    shape = (*raw.data.shape[:2], *(n * f for n, f in zip(tiling.shape, factors, strict=True)))
+    result, tallies = arrays.empty_result(raw.data, shape), []  # type: ignore[var-annotated]
     with watched(count * math.prod(tiling.counts), callback, shown=progress) as (advance, report):
         for first in range(0, count, request.batch):
-            chosen, plans = slice(first, first + request.batch), []
-            for index in range(count)[chosen]:
-                plans.append(survey(request, index, surveyed.item(index)))
-                log_plan(request, plans[-1])
-            tools = Tools.of(request, plans)
+            chosen, decisions = slice(first, first + request.batch), []
+            items = raw.at(chosen)
+            for index, sample in enumerate(samples(request, items), first):
+                decisions += (own := decide(request, index, sample))
+                log_decisions(request, own)
+            tensors = Tensors.of(request, decisions)
             for spans in tiling:
                 read = [span.read for span in spans]
-                part = Block(*(a if a is None else take(a[chosen], read) for a in block))
+                part = Raw(*(a if a is None else take(a, read) for a in items))
                 part = as_tensors(part, request.options.device)
-                x = restore_tile(request, tools, plans, part, spans, report)
+                x = restore_tile(request, tensors, decisions, part, spans, report, tallies)
                 cores = (span.scaled(f).core for span, f in zip(spans, factors, strict=True))
                 result[(chosen, slice(None), *cores)] = x[0].to(result.device)
-                advance(len(plans))
-    require_finite(result)
-    return result if isinstance(block.data, Tensor) else result.numpy()
+                advance(len(items.data))
+    announce(result, tallies)
+    return result if isinstance(raw.data, Tensor) else result.numpy()

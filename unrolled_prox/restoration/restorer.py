@@ -7,19 +7,20 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from .._arrays import shifts
+from .._arrays import shifts, take
 from .._checks import require
 from .._tensors import as_real, as_tensor, store
+from ..imaging.upscaling import repeated
+from ..methods.base import Networks
 from ..noise.laws import Noise, levels_of
+from ..noise.pixels import Raw
 from . import arrays
-from .computation import restore_tile
-from .findings import log_plan
-from .request import Block, packed_psfs, per_plane, read_request
+from .computation import Tensors, restore_tile
+from .deciding import decide
+from .findings import log_decisions
+from .request import packed_psfs, per_plane, read_request
 from .restore import with_defaults
-from .survey import sample, survey
-from .tiles import take
-from .tools import Tools
-from .upscaling import repeated
+from .sampling import samples
 
 
 class Restorer(nn.Module):
@@ -58,28 +59,24 @@ class Restorer(nn.Module):
         if self.batch_axis is not None:
             example = example[(*[slice(None)] * self.batch_axis, slice(1))]
         try:
-            request, block, _ = read_request(example, psf, given)
+            request, raw, _ = read_request(example, psf, given)
         except ValueError as error:
             raise ValueError(f"a Restorer treats all of a batch alike, but {error}") from None
         self.shape = tuple(example.shape)
-        surveyed = sample(block, request)
-        self.plans = [
-            survey(request, index, surveyed.item(index), is_example=True)
-            for index in range(len(request.items))
-        ]
-        for plan in self.plans:
-            log_plan(request, plan)
+        self.decisions = []
+        for index, sample in enumerate(samples(request, raw)):
+            self.decisions += (own := decide(request, index, sample, is_example=True))
+            log_decisions(request, own)
         self.request = dataclasses.replace(request, psfs=None, levels={})
         self.tiles = list(request.tiling)
 
         device, dtype = request.options.device, getattr(torch, arrays.float_type(example).name)
-        tools, method = Tools.of(request, self.plans), request.options.method
-        self.rule, self.shipped = copy.deepcopy((tools.rule, tools.shipped))
-        self.method = method if isinstance(method, nn.Module) else None
+        rule, shipped, self.method = Tensors.of(request, self.decisions).networks
+        self.rule, self.shipped = copy.deepcopy((rule, shipped))
         self.learns_psf = isinstance(psf, nn.Parameter)
         store(self, "psf", psf if self.learns_psf else _kept(request.psfs, device, dtype))
-        store(self, "mask", _kept(block.mask, device, dtype))
-        store(self, "variance", _kept(block.variance, device, dtype))
+        store(self, "mask", _kept(raw.mask, device, dtype))
+        store(self, "variance", _kept(raw.variance, device, dtype))
         self.level_names = list(request.levels)
         for name in self.level_names:
             level = levels_of(given["noise"])[name] if isinstance(given["noise"], Noise) else None
@@ -99,24 +96,26 @@ class Restorer(nn.Module):
             )
         if layout.channel_axis is not None:
             observed = observed.movedim(layout.channel_axis, len(layout.batch))
-        whole = observed.reshape(-1, len(self.plans), layout.channels, *layout.spatial)
-        count = len(self.plans[0].planes)
+        whole = observed.reshape(-1, len(self.request.items), layout.channels, *layout.spatial)
+        count = len(self.request.items[0].blurs)
         data = whole[:, :, :count]
-        if not self.plans[0].readings[0].has_holes:
+        if not all(decision.detector.has_holes for decision in self.decisions):
             data = _without_holes(data, len(factors))
         mask, variance = (a if a is None else a.expand_as(data) for a in (self.mask, self.variance))
-        block, tools = (
-            Block(data, mask, variance if variance is None else variance.to(data)),
-            self._tools(),
+        raw, tensors = (
+            Raw(data, mask, variance if variance is None else variance.to(data)),
+            self._tensors(),
         )
         result = data.new_empty(
             *data.shape[:3], *[n * f for n, f in zip(layout.spatial, factors, strict=True)]
         )
         for spans in self.tiles:
             read = [span.read for span in spans]
-            part = Block(*[a if a is None else take(a, read) for a in block])
+            part = Raw(*[a if a is None else take(a, read) for a in raw])
             cores = [span.scaled(f).core for span, f in zip(spans, factors, strict=True)]
-            result[:, :, :, *cores] = restore_tile(self.request, tools, self.plans, part, spans)
+            result[:, :, :, *cores] = restore_tile(
+                self.request, tensors, self.decisions, part, spans
+            )
         if count < layout.channels:
             result = torch.cat([result, repeated(whole[:, :, count:], factors)], 2)
         result = result.reshape(*observed.shape[: -len(factors)], *result.shape[3:])
@@ -124,13 +123,13 @@ class Restorer(nn.Module):
             return result
         return result.movedim(len(layout.batch), layout.channel_axis)
 
-    def _tools(self) -> Tools:
+    def _tensors(self) -> Tensors:
         layout, psfs = self.request.layout, self.psf
         if self.learns_psf and psfs is not None:
             total = psfs.sum(tuple(range(-len(layout.spatial), 0)), keepdim=True)
             psfs = packed_psfs(psfs / total, layout)
         levels = {n: per_plane(n, getattr(self, f"noise_{n}"), layout) for n in self.level_names}
-        return Tools(psfs, levels, self.rule, self.shipped)
+        return Tensors(psfs, levels, Networks(self.rule, self.shipped, self.method))
 
 
 def _kept(array: Any, device: torch.device, dtype: torch.dtype) -> Tensor | None:

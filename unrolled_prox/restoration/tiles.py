@@ -4,23 +4,20 @@ import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from .._checks import require
-from ..methods.borders import MULTIPLE, grid_length
+from ..imaging.forward import MULTIPLE, grid_length
+from ..imaging.resolution import resolution_reach
 from .options import Options
-from .resolution import resolution_reach
 
 # How far the penalties carry a pixel's influence, beyond the PSF.
 _PENALTY_REACH = 14
 # On a CPU, larger batches and tiles than these leave the cache and take longer for each pixel.
 _CPU_BATCH_PIXELS = 2**16
 _CPU_TILE_BYTES = 1e9
-# A larger image is judged by a mosaic of patches with this many pixels in all.
-_MOST_SURVEYED = 2**21
-_PATCH_SIDES = (4096, 128, 32)
 
 
 class Span(NamedTuple):
@@ -147,21 +144,6 @@ def choose_tiles(
     return tiling, max(int(most // pixels(tiling)), 1)
 
 
-def mosaic(array: Any, ndim: int) -> Any:
-    """Return an array whole if it is small, and otherwise patches spread from border to border."""
-    shape, side = array.shape[-ndim:], _PATCH_SIDES[ndim - 1]
-    counts = [math.ceil(n / side) for n in shape]
-    while math.prod(map(min, shape, [count * side for count in counts])) > _MOST_SURVEYED:
-        counts[counts.index(max(counts))] -= 1
-    indices: list[slice | np.ndarray] = []
-    for n, count in zip(shape, counts, strict=True):
-        # On the grid of a JPEG's blocks.
-        starts = np.linspace(0, n - side, count).astype(int) // MULTIPLE * MULTIPLE
-        runs = (starts[:, None] + np.arange(side)).ravel()
-        indices.append(slice(None) if count * side >= n else runs)
-    return take(array, indices)
-
-
 def _within(budget: float, cost: Callable[[Tiling], float], options: Iterator[Tiling]) -> Tiling:
     """Return the first tiling whose cost is within the budget, or else the cheapest."""
     cheapest = next(options)
@@ -170,15 +152,6 @@ def _within(budget: float, cost: Callable[[Tiling], float], options: Iterator[Ti
             break
         cheapest = min(cheapest, option, key=cost)
     return cheapest
-
-
-def take(array: Any, indices: Sequence[slice | np.ndarray]) -> Any:
-    """Index the last axes of an array, a tensor or a Dask array, each by itself."""
-    array = array[(..., *(i if isinstance(i, slice) else slice(None) for i in indices))]
-    for axis, index in enumerate(indices, array.ndim - len(indices)):
-        if not isinstance(index, slice):
-            array = array[(*[slice(None)] * axis, index)]
-    return array
 
 
 def _core(length: int, side: int, margin: int) -> int:

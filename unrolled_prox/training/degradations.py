@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from ..imaging.forward import Boundary
 from ..io.psf import read_psf
-from ..methods.borders import Boundary
 from ..noise.laws import Gaussian, Laplace, Noise, Poisson
 from ..operators.convolution import Convolution
 from ..psf.random_shapes import MIXTURE, random_kernel

@@ -12,10 +12,10 @@ import numpy as np
 import torch
 
 from .._checks import require
+from ..imaging.forward import Boundary
 from ..io.files import is_folder, read_image, split_name
 from ..io.image import UNKNOWN, Image, spatial_axes
 from ..io.psf import read_psf
-from ..methods.borders import Boundary
 from ..noise.laws import Noise
 from .datasets import image_paths, paired_paths
 from .degradations import degrade

@@ -4,15 +4,16 @@ import math
 import zlib
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor
 
 from .._checks import require
+from ..imaging.view import Whole
+from ..methods.base import Networks, Run
+from ..methods.learned import by_network
 from ..methods.model import Model
-from ..methods.observation import Statistics
-from ..methods.photographic import restore_photographic
 from . import datasets, processes
 from .config import TrainingConfig
 from .mixture import Drawn, draw
@@ -66,7 +67,7 @@ class MixedTask:
             drawn = self._draw(self.images, step, _TRAINING, group)
             errors = _errors(model, drawn)
             # Without a floor, flat crops would dominate, which add little to a picture's error.
-            sigma = drawn.statistics.sigma[:: drawn.measurement.planes].to(errors)
+            sigma = cast(Whole, drawn.view.whole).sigma[:: drawn.view.planes].to(errors)
             losses.append((errors + 1.5 * sigma).log().mean())
         return torch.stack(losses).mean()
 
@@ -78,8 +79,8 @@ class MixedTask:
     def previews(self, *models: Model) -> Iterator[list[Tensor]]:
         """For each validation batch, its first plane: observed, restored by each, and clean."""
         for drawn in self.validation:
-            planes = drawn.measurement.values, *(_restored(m, drawn) for m in models), drawn.clean
-            yield [plane[0].cpu() / math.sqrt(drawn.measurement.planes) for plane in planes]
+            planes = drawn.view.values, *(_restored(m, drawn) for m in models), drawn.clean
+            yield [plane[0].cpu() / math.sqrt(drawn.view.planes) for plane in planes]
 
     def fingerprint(self) -> str:
         """Tells one set of images from another, wherever they are stored."""
@@ -96,8 +97,8 @@ class MixedTask:
 
 def _restored(model: Model, drawn: Drawn) -> Tensor:
     device = next(model.parameters()).device
-    statistics = Statistics(*(level.to(device) for level in drawn.statistics))
-    return restore_photographic(drawn.measurement.to(device), None, model, statistics=statistics)
+    view = drawn.view.mapped(lambda array: array.to(device))
+    return by_network(view, model, Run(Networks())).scene
 
 
 def _errors(model: Model, drawn: Drawn) -> Tensor:
@@ -105,8 +106,8 @@ def _errors(model: Model, drawn: Drawn) -> Tensor:
     estimate = _restored(model, drawn)
     clean = drawn.clean.to(estimate)
     difference = estimate - clean
-    if drawn.measurement.clipped is not None:  # Above white, the data says little and none is seen.
-        white = datasets.WHITE * math.sqrt(drawn.measurement.planes)
+    if drawn.view.clipped is not None:  # Above white, the data says little and none is seen.
+        white = datasets.WHITE * math.sqrt(drawn.view.planes)
         difference = torch.lerp(estimate.clamp_max(white) - clean.clamp_max(white), difference, 0.1)
     squares = difference.square()
-    return squares.reshape(len(squares) // drawn.measurement.planes, -1).mean(1)
+    return squares.reshape(len(squares) // drawn.view.planes, -1).mean(1)

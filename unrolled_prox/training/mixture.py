@@ -11,12 +11,13 @@ from torch import Tensor
 from torch.nn import functional
 
 from .._checks import require
-from ..methods.borders import Boundary
-from ..methods.measurement import Measurement
-from ..methods.observation import LEAST_CONTRAST, Statistics
-from ..methods.opponent import as_planes, noise_of_planes
+from ..imaging.forward import Instrument
+from ..imaging.view import View, Whole, as_planes
+from ..methods.normalised import LEAST_CONTRAST
 from ..noise.description import Description
 from ..noise.laws import Gaussian, Laplace, Noise, Poisson
+from ..noise.opponent import laws_of_planes
+from ..noise.pixels import Pixels
 from ..noise.spectrum import mean_power, powers_of
 from ..operators.bands import per_item
 from ..operators.convolution import Convolution
@@ -81,8 +82,7 @@ class Mixture:
 class Drawn(NamedTuple):
     """A batch as `restore` would give it to a method. Scenes span 0 to `WHITE`."""
 
-    measurement: Measurement
-    statistics: Statistics
+    view: View
     clean: Tensor
 
 
@@ -127,7 +127,6 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
         blurred = Convolution(psf)(clean)[seen]
         if rng.random() < mixture.wrong_psf * (2 if is_estimated else 0.4):
             psf, error = _mistaken(rng, psf, clean, sigma)
-        psf = psf.repeat_interleave(planes, 0)
     clean = clean[seen]
     if kind == "camera":
         pairs = [photograph(rng, picture.numpy() / WHITE) for picture in clean]
@@ -141,34 +140,29 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
         # What clipping takes away looks like a wrong PSF, and `restore` allows for it as such.
         lost = (blurred - WHITE).clamp(0, WHITE / 2).square().flatten(1).mean(1)
         error = error + lost * log_uniform(rng, 0.003, 0.5) * (is_blurred and rng.random() < 0.8)
-        clipped = torch.zeros_like(observed, dtype=torch.bool)
-        clipped[:, 0] = (observed >= WHITE).all(1)
-        clipped, noisier = clipped.flatten(0, 1)[:, None], observed - blurred
+        clipped, noisier = (observed >= WHITE).all(1), observed - blurred
         observed = observed.clamp(0, WHITE)
         blurred = observed - noisier
 
     clean, blurred, observed = map(as_planes, (clean, blurred, observed))
-    error = error.repeat_interleave(planes)
     if is_white:
         slip = np.exp(rng.normal(0, 0.12, count) * is_estimated)
         law = law.amplified(torch.tensor(slip).float())
-        noise = Description(law) if planes == 1 else noise_of_planes(law, observed, means[:, 0])
+        laws = [law] if planes == 1 else laws_of_planes(law, means[:, 0] / math.sqrt(planes))
+        noises = [Description(law) for law in laws]
     else:
         grain = (observed - blurred).reshape(count, planes, side, side)
-        noise = _estimated(rng, grain.numpy(), is_large)
-    noise = replace(noise, error=error, is_estimated=is_estimated)
-    sigma = noise.law.variance(means.flatten()).sqrt()
-    contrast = torch.maximum(spreads.flatten(), LEAST_CONTRAST * sigma)
-    least = None
-    if kind == "poisson" or rng.random() < 0.2:
-        least = torch.tensor([0, -math.inf, -math.inf][:planes] * count).float()
-    valid = _holes(rng, count, side) if rng.random() < 0.08 else None
-    valid = None if valid is None else valid.repeat_interleave(planes, 0)
-    boundary: list[Boundary] = ["open" if is_open else "periodic"] * 2
-    measurement = Measurement(
-        observed, valid, clipped, psf, noise, [extent] * 2, boundary, least=least, planes=planes
-    )
-    return Drawn(measurement, Statistics(contrast, sigma), clean)
+        noises = _estimated(rng, grain.numpy(), is_large)
+    noises = [replace(noise, error=error, is_estimated=is_estimated) for noise in noises]
+    wholes = []
+    for noise, mean, spread in zip(noises, means.T, spreads.T, strict=True):
+        sigma = noise.law.variance(mean).sqrt()
+        wholes.append(Whole(mean, torch.maximum(spread, LEAST_CONTRAST * sigma), sigma))
+    least = 0.0 if kind == "poisson" or rng.random() < 0.2 else None
+    valid = _holes(rng, count, side)[:, 0] if rng.random() < 0.08 else None
+    pixels = [Pixels(observed[i::planes, 0], valid, None if i else clipped) for i in range(planes)]
+    instrument = Instrument(psf, [extent] * 2, ["open" if is_open else "periodic"] * 2)
+    return Drawn(View.of(pixels, noises, instrument, least, wholes), clean)
 
 
 def _scene(
@@ -249,8 +243,8 @@ def _noisy(
     return law, observed
 
 
-def _estimated(rng: Rng, noise: np.ndarray, is_large: bool) -> Description:
-    """Describe `(picture, plane, ...)` correlated noise, with the errors that an estimate has."""
+def _estimated(rng: Rng, noise: np.ndarray, is_large: bool) -> list[Description]:
+    """Describe each plane of `(picture, plane, ...)` noise, with the errors that an estimate has."""
     coarseness, rows = np.array([1, 1, 0.9, 0.6, 0.2, 0]), []
     for picture in noise:
         powers, fault = np.stack([powers_of(plane) for plane in picture]) + 1e-3, rng.random()
@@ -268,7 +262,10 @@ def _estimated(rng: Rng, noise: np.ndarray, is_large: bool) -> Description:
         rows += list(powers * np.exp(slip))
     variances = torch.tensor([mean_power(powers) for powers in rows])
     spectrum = torch.tensor(np.stack(rows)).float() / variances[:, None]
-    return Description(Gaussian(variances.sqrt()), spectrum, spectrum[:, :2].mean(1))
+    return [
+        Description(Gaussian(variances[own].sqrt()), spectrum[own], spectrum[own, :2].mean(1))
+        for own in (slice(plane, None, noise.shape[1]) for plane in range(noise.shape[1]))
+    ]
 
 
 def _holes(rng: Rng, count: int, side: int) -> Tensor:

@@ -4,12 +4,12 @@ import logging
 import math
 from dataclasses import replace
 
-import numpy as np
 from torch import Tensor
 
 from .._checks import require
-from ..noise.description import describe
 from ..noise.laws import Noise, levels_of, variance_at
+from ..noise.pixels import Raw
+from ..noise.survey import Known, survey_detector
 from .datasets import WHITE, white_of
 from .degradations import Degradation, Degrader, degrade
 from .sources import Source
@@ -73,8 +73,8 @@ def _checked_units(settings: Degradation, source: Source, white: float, ndim: in
 def _measured(image: Tensor, ndim: int, kind: str) -> tuple[Noise, float]:
     """Return the noise of an image, and its mean."""
     plane = _middle(image, ndim).numpy()
-    scale = float(np.abs(plane).max()) or 1.0
-    return describe(plane / scale, None, None, kind).law.rescaled(scale), float(plane.mean())
+    detector = survey_detector(Raw(plane[None, None]), Known(kind)).detector
+    return detector.planes[0].noise.law.rescaled(detector.scale), float(plane.mean())
 
 
 def _misfit(clean: Tensor, observed: Tensor, settings: Degradation, ndim: int) -> float:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .tiles import take
+from .._arrays import take
 
 
 def on_fine_grid(coarse: Tensor, factors: Sequence[int]) -> Tensor:

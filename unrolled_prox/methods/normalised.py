@@ -1,4 +1,4 @@
-"""An observation in the form that the default rule and the models work on: without units."""
+"""Data in the form that the fitted rule and the models work on: without units, on a grid."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,19 +7,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..functions.fidelity import Fidelity, valid_mean
+from ..functions.fidelity import Fidelity, broadcast_mask, valid_mean
+from ..imaging import completion
+from ..imaging.forward import MULTIPLE, ForwardModel, Instrument
 from ..noise.laws import Laplace, Noise, Poisson
 from ..operators.bands import per_item
-from ..operators.base import Identity, Operator
-from ..operators.conjugate_gradients import conjugate_gradients
-from ..operators.convolution import Convolution, Filter
+from ..operators.base import Operator
+from ..operators.convolution import Filter
 from ..operators.differences import Gradient
 from ..operators.grid import Grid
-from .borders import Boundary, enlarge
 
 FEATURES = ("noise", "psf_energy", "low_band", "information", "poisson", "laplace")
 
-_COMPLETION_STEPS, _ROUGH_STEPS = 16, 2
+_ROUGH_STEPS = 2
 # A scene is taken to have at least this fraction of the noise's standard deviation.
 LEAST_CONTRAST = 0.2
 
@@ -48,18 +48,17 @@ class Statistics(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Observation:
-    """Data divided by its contrast, on a periodic grid. Made by `observe`.
+class Normalised:
+    """Data divided by its contrast, on a periodic grid. Made by `normalise`.
 
     Attributes:
         fidelity: The data term, which holds the data and the mask.
         noise: The noise model, in the same units.
-        blur: The PSF's operator on the grid.
+        model: The forward model.
         sigma: The noise's root mean square, σ/s; shape `(batch,)`.
         features: The numbers named in `FEATURES`, of order 1; shape `(batch, feature)`.
         completed: The half spectrum of the blurred scene's estimate, unobserved pixels filled in.
         contrast: s in data units, shape `(batch,)`.
-        window: Where the original pixels are on the grid.
         spacing: The relative distance between samples along each axis, or None if it is equal.
         variance: That of each pixel, if the noise model does not give it.
         spectrum: The noise's power over σ² in each of `spectrum.RINGS`; None if it is white.
@@ -71,12 +70,11 @@ class Observation:
 
     fidelity: Fidelity
     noise: Noise
-    blur: Operator
+    model: ForwardModel
     sigma: Tensor
     features: Tensor
     completed: Tensor
     contrast: Tensor
-    window: tuple[slice, ...]
     spacing: Sequence[float] | None = None
     variance: Tensor | None = None
     spectrum: Tensor | None = None
@@ -87,7 +85,11 @@ class Observation:
 
     @property
     def grid(self) -> Grid:
-        return Grid.of(self.fidelity.observed)
+        return self.model.grid
+
+    @property
+    def blur(self) -> Operator:
+        return self.model.blur
 
     def tikhonov(self, weight: Tensor) -> Tensor:
         """Return argmin ‖Hx − y‖²/σ² + weight·‖∇x‖² for the completed y; one weight per item."""
@@ -100,61 +102,47 @@ class Observation:
 
     def in_data_units(self, x: Tensor) -> Tensor:
         """Return an estimate on the grid with the size and the units of the original data."""
-        return x[:, :, *self.window] * per_item(self.contrast, x)
+        return self.model.cropped(x) * per_item(self.contrast, x)
 
 
-def observe(
+def normalise(
     observed: Tensor,
-    psf: Tensor | None,
+    instrument: Instrument,
     noise: Noise,
-    *,
     mask: Tensor | None = None,
-    boundary: Boundary | Sequence[Boundary] = "periodic",
     statistics: Statistics | None = None,
-    extents: Sequence[int] | None = None,
-    spacing: Sequence[float] | None = None,
     is_rough: bool = False,
-) -> Observation:
-    """Prepare data for the default rule or a model. Everything here is differentiable.
+) -> Normalised:
+    """Prepare data for the fitted rule or a model. Everything here is differentiable.
 
     Args:
         observed: Shape `(batch, channel, *spatial)`.
-        psf: Of unit sum; shape `(*spatial)` or `(batch, channel, *spatial)`. None for no blur.
+        instrument: What it was seen through.
         noise: The noise model, in data units.
-        mask: True where a pixel is valid, with the shape of `observed`.
-        boundary: Whether the scene goes on past the border or wraps; one, or one per axis.
+        mask: True where a pixel is valid; broadcasts against `observed`.
         statistics: Those of the whole image, if this is a part of it.
-        extents: The width of the PSF that the borders allow for; its whole size by default.
-        spacing: The distance between samples along each axis, the least of them 1.
         is_rough: Whether to fill the borders only roughly, as little near them will be kept.
     """
-    axes = Grid.of(observed).axes
+    Grid.of(observed)  # It names what is wrong with the tensor.
+    mask = None if mask is None else broadcast_mask(mask, observed)
     statistics = statistics or Statistics.of(observed, noise, mask)
     contrast, sigma = statistics.contrast, statistics.sigma / statistics.contrast
     if mask is not None:
         observed = torch.where(mask, observed, 0)
-    extents = extents or [1 if psf is None else psf.shape[axis] for axis in axes]
-    data, mask, window = enlarge(observed / per_item(contrast, observed), mask, extents, boundary)
-    grid, noise = Grid.of(data), noise.rescaled(1 / contrast)
-    blur = Identity() if psf is None else Convolution(psf).on(grid)
+    model = instrument.model(observed, MULTIPLE)
+    data, mask = model.padded(observed / per_item(contrast, observed)), model.seen(mask, observed)
+    grid, blur, noise = model.grid, model.blur, noise.rescaled(1 / contrast)
     roughness = Gradient().gram(grid)
     power = blur.gram(grid) * torch.ones_like(roughness)
     scene = power * scene_spectrum(roughness)
     covariance = scene + per_item(sigma**2, data)
     signal = noise.signal(data)
     features = _features(sigma, power, roughness, scene / covariance, noise, grid)
-    steps = _ROUGH_STEPS if is_rough else _COMPLETION_STEPS
-    completed = signal if mask is None else _complete(signal, mask, covariance, steps)
-    return Observation(
-        noise.fidelity(data, mask),
-        noise,
-        blur,
-        sigma,
-        features,
-        grid.spectrum(completed),
-        contrast,
-        window,
-        spacing,
+    steps = _ROUGH_STEPS if is_rough else completion.STEPS
+    whole = signal if mask is None else completion.completed(signal, mask, covariance, steps)
+    fidelity, spectrum = noise.fidelity(data, mask), grid.spectrum(whole)
+    return Normalised(
+        fidelity, noise, model, sigma, features, spectrum, contrast, instrument.spacing
     )
 
 
@@ -184,32 +172,3 @@ def _features(
         torch.full_like(sigma, float(isinstance(noise, Laplace))),
     ]
     return torch.stack(columns, 1).to(sigma)
-
-
-def _complete(data: Tensor, mask: Tensor, covariance: Tensor, steps: int) -> Tensor:
-    """Fill the unobserved pixels with their mean under a Gaussian model, given the others.
-
-    They minimise yᵀC⁻¹y for the circulant covariance C, so they agree with the blur, and a Wiener
-    filter of the result does not ring.
-    """
-    grid, hidden = Grid.of(data), ~mask
-    mean = per_item(valid_mean(data, mask), data)
-    known = (data - mean) * mask
-
-    def filtered(y: Tensor, response: Tensor) -> Tensor:
-        return grid.array(grid.spectrum(y) * response)
-
-    # The first guess is a local mean of the valid pixels.
-    smoothing = (1 + 2 * Gradient().gram(grid)) ** -2
-    guess = filtered(known, smoothing) / (filtered(mask.to(data), smoothing).abs() + 1e-3)
-    # Low noise under a wide blur makes C⁻¹ ill-conditioned. On a narrow border, this root of C
-    # preconditions it better than C itself.
-    precision, preconditioner = 1 / covariance, covariance**0.25
-    fill = conjugate_gradients(
-        lambda y: filtered(y, precision) * hidden,
-        -filtered(known, precision) * hidden,
-        guess * hidden,
-        steps,
-        lambda y: filtered(y, preconditioner) * hidden,
-    )
-    return known + fill + mean

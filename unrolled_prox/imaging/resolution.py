@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from .._arrays import part
-from ..methods.borders import Boundary
+from .forward import Boundary
 
 _WIDTH_PER_SIGMA = math.sqrt(8 * math.log(2))
 

@@ -1,0 +1,99 @@
+"""The two methods that choose among the others. Neither choice jumps as the data changes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from .base import Choice, Method
+from .binned import Binned
+from .calibrated import Calibrated
+from .fitted import Fitted
+from .learned import Learned
+from .linear import Linear
+from .scene import Scene
+from .trial import PARTS, tried
+
+# In fewer pixels than this, under a hundred are hidden, which tell nothing.
+_FEWEST_TO_TRY = 640
+
+
+@dataclass(frozen=True)
+class Classical(Method):
+    """The calibrated rule as far as a floor matters, and for the rest the `usual` method."""
+
+    usual: Method = field(default_factory=Fitted)
+
+    name, allows_for_psf = "classical", True
+
+    def decide(self, scene: Scene) -> Choice:
+        need, words = scene.need_of_floor
+        parts = round(PARTS * need)
+        reason = words if parts else "the scene has light everywhere"
+        if not isinstance(self.usual, Fitted):
+            reason = self.usual.decide(scene).reason
+        return _mixed(scene, [Calibrated(), self.usual], [parts, PARTS - parts], reason)
+
+    def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
+        largest = Calibrated() if ndim == 3 and is_blurred else self.usual
+        return largest.bytes_per_pixel(ndim, is_blurred, planes)
+
+
+@dataclass(frozen=True)
+class Auto(Method):
+    """Each method gets at most the share that its objection leaves, and a trial settles the rest."""
+
+    name, allows_for_psf = "auto", True
+
+    def decide(self, scene: Scene) -> Choice:
+        objection, (need, floored) = Learned().objection(scene), scene.need_of_floor
+        methods: list[Method] = [Learned(), Fitted(), Calibrated()]
+        most = [_share(method, scene) for method in methods]
+        most[1] -= most[0]  # The fitted rule only stands in for the learned model.
+        reason = objection.words if most[0] < PARTS else "the image is within its range"
+        reason = floored if round(PARTS * need) else reason
+        if _can_try(scene):
+            linear = Linear().suited_to(scene)
+            if faint := _share(linear, scene):
+                coarse = [Binned(Learned()), Binned(Binned(Learned()))]
+                methods += [linear, *coarse]
+                most += [faint, *(min(faint, _share(method, scene)) for method in coarse)]
+            if sum(most) > PARTS:
+                pairs = [
+                    (m if m is linear else m.suited_to(scene), n)
+                    for m, n in zip(methods, most, strict=True)
+                    if n
+                ]
+                methods, most = [method for method, _ in pairs], [parts for _, parts in pairs]
+                words = "" if reason.startswith("the image is within") else f", and {reason}"
+                reason = f"that predicted hidden pixels best{words}"
+                return _mixed(scene, methods, tried(scene, methods, most), reason, is_suited=True)
+        calibrated = round(PARTS * need)
+        learned = min(most[0], PARTS - calibrated)
+        return _mixed(
+            scene, methods[:3], [learned, PARTS - learned - calibrated, calibrated], reason
+        )
+
+    def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
+        largest = Learned() if ndim == 2 else Classical()
+        return largest.bytes_per_pixel(ndim, is_blurred, planes)
+
+
+def _share(method: Method, scene: Scene) -> int:
+    return round(PARTS * (1 - method.objection(scene).weight))
+
+
+def _can_try(scene: Scene) -> bool:
+    is_white = all(noise.spectrum is None for noise in scene.noises)
+    return is_white and scene.options.upscale == 1 and scene.sample.size >= _FEWEST_TO_TRY
+
+
+def _mixed(
+    scene: Scene,
+    methods: Sequence[Method],
+    parts: Sequence[int],
+    reason: str,
+    is_suited: bool = False,
+) -> Choice:
+    """Return the methods that have a part, the largest first."""
+    order = sorted((i for i in range(len(parts)) if parts[i]), key=lambda i: -parts[i])
+    chosen = tuple(methods[i] if is_suited else methods[i].suited_to(scene) for i in order)
+    return Choice(chosen, tuple(parts[i] / PARTS for i in order), reason)

@@ -1,0 +1,116 @@
+"""The classical rule for scenes with light everywhere: total variation and ℓ1 of the dual tree."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from ..imaging.light import Estimate
+from ..imaging.view import View
+from ..operators.bands import per_item
+from ..solvers.base import Solver
+from ..solvers.douglas_rachford import DouglasRachford
+from ..solvers.driver import solve
+from ..solvers.msist import MSIST
+from .base import Method, Objection, Run
+from .binned import Binned, has_fine_detail
+from .normalised import Normalised
+from .scene import Scene
+from .white_noise import as_white
+
+ITERATIONS = 8
+# Times the factor: the pixels between the observed ones settle slowly.
+_UPSCALING_ITERATIONS = 20
+
+
+@dataclass(frozen=True)
+class Fitted(Method):
+    """The problem that `Rule` states, solved by PPXA+ or by the user's solver.
+
+    Attributes:
+        iterations: The count, unless the user sets one.
+        halves_colour: Whether the colour differences are restored at half the resolution.
+    """
+
+    iterations: int = ITERATIONS
+    halves_colour: bool = False
+
+    name, label, allows_for_psf, networks = "fitted", "classical, fitted", True, ("rule",)
+
+    def objection(self, scene: Scene) -> Objection:
+        need, words = scene.need_of_floor
+        return Objection(max(2 * need - 1, 0), words)
+
+    def suited_to(self, scene: Scene) -> "Fitted":
+        if (factor := scene.options.upscale) > 1:
+            return replace(self, iterations=_UPSCALING_ITERATIONS * factor)
+        # The colour of a large photograph is seldom as fine as its brightness.
+        may_halve = len(scene.planes) > 1 and scene.options.saves_time
+        halves = may_halve and not any(has_fine_detail(scene, plane) for plane in (1, 2))
+        return replace(self, halves_colour=halves)
+
+    def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
+        return (400 if ndim == 1 else 600) * (2 if planes > 1 else 1)
+
+    def __call__(self, view: View, run: Run) -> Estimate:
+        if view.planes == 1:
+            return self._solve(view, run)
+        bright, colour = (
+            view.mapped(lambda a, s=some: _of_pictures(a)[:, s].flatten(0, 1))._replace(planes=1)  # type: ignore[misc]
+            for some in (slice(1), slice(1, 3))
+        )
+        colour = colour._replace(least=None, clipped=None)
+        hues = (Binned(self) if self.halves_colour else self)(colour, run._replace(report=None))
+
+        def with_hues(first: Estimate) -> Estimate:
+            scene, predicted = (
+                torch.cat([a[:, None], b.unflatten(0, (-1, 2))], 1).flatten(0, 1)
+                for a, b in zip(first[:2], hues[:2], strict=True)
+            )
+            return Estimate(scene, predicted, _floor(view))
+
+        report = run.report
+        wrapped = report and (lambda count, first: report(count, lambda: with_hues(first())))
+        return with_hues(self._solve(bright, run._replace(report=wrapped)))
+
+    def _solve(self, view: View, run: Run) -> Estimate:
+        solver = run.networks.given
+        assert solver is None or isinstance(solver, Solver)
+        normalised = as_white(view, is_plain=needs_squares(solver))
+        (problem, start), estimate = (
+            run.networks.rule(normalised, run.strength),
+            estimates(view, normalised),
+        )
+        solution = solve(
+            problem,
+            solver,
+            start=start,
+            iterations=run.iterations or (self.iterations if run.tol is None else None),
+            tol=run.tol,
+            callback=run.report and (lambda count, x: run.reached(count, estimate, x)),
+        )
+        return estimate(solution.x)
+
+
+def needs_squares(solver: object) -> bool:
+    """Say whether a solver takes no data term but a plain Gaussian one."""
+    return isinstance(solver, MSIST | DouglasRachford)
+
+
+def estimates(view: View, normalised: Normalised) -> Callable[[Tensor], Estimate]:
+    """Return the function that makes an estimate of an iterate."""
+
+    def estimate(x: Tensor) -> Estimate:
+        scene, predicted = (normalised.in_data_units(a) for a in (x, normalised.blur(x)))
+        return Estimate(scene, predicted, _floor(view))
+
+    return estimate
+
+
+def _floor(view: View) -> Tensor | None:
+    return None if view.least is None else per_item(view.least, view.values)
+
+
+def _of_pictures(array: Tensor) -> Tensor:
+    return array.unflatten(0, (-1, 3))

@@ -1,0 +1,148 @@
+"""Networks that unroll the fitted rule: the shipped model, and the user's own."""
+
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from torch import Tensor
+
+from .._checks import require
+from ..imaging.light import Estimate
+from ..imaging.view import View
+from ..learning.unrolled import Unrolled
+from ..noise.laws import Gaussian, Laplace, Poisson
+from .base import Choice, Method, Objection, Run
+from .fitted import Fitted, estimates, needs_squares
+from .model import Model
+from .scene import Scene, beyond
+from .white_noise import as_white
+
+# The range of the shipped model's training. Noise is a share of the contrast.
+_LEAST_NOISE, _MOST_NOISE, _MOST_PHOTON_NOISE = 0.0025, 3.0, 1.5
+_WIDEST_PSF = 27
+_MOST_MISSING = 0.5
+# Once the PSF is this share of a side, so many pixels depend on the scene beyond an open border
+# that the model often loses to the classical solver.
+_WIDEST_RIM = 0.1
+
+
+@dataclass(frozen=True)
+class Learned(Method):
+    """The shipped model."""
+
+    name, label, allows_for_psf, networks = "learned", "learned", True, ("shipped",)
+    iterates = False
+
+    def objection(self, scene: Scene) -> Objection:
+        options = scene.options
+        rim = max((width - 1) / n for width, n in zip(options.widths, scene.shape, strict=True))
+        near_border = Objection(
+            _past(rim, _WIDEST_RIM) * (options.boundary == "open"),
+            "the learned model can lose when so much of an image is near its border",
+        )
+        objections = _outside_training(scene), Fitted().objection(scene), near_border
+        return max(objections, key=lambda objection: objection.weight)
+
+    def decide(self, scene: Scene) -> Choice:
+        ndim, objection = len(scene.shape), _outside_training(scene)
+        require(ndim == 2, f'the learned model is for 2-D images, not {ndim}-D; use method="auto"')
+        if objection.weight:
+            warnings.warn(f'{objection.words}; method="auto" may do better', stacklevel=2)
+        return super().decide(scene)
+
+    def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
+        return 1700 if planes > 1 else 900
+
+    def __call__(self, view: View, run: Run) -> Estimate:
+        return by_network(view, run.networks.shipped, run)
+
+
+@dataclass(frozen=True)
+class Given(Method):
+    """The user's solver or network, on the fitted rule's problem.
+
+    Attributes:
+        title: The name of its class.
+        is_corrected: Whether it is a model that reads a picture's planes together.
+        has_floor: Whether the user gave one. It is held to no other.
+    """
+
+    title: str
+    is_corrected: bool = False
+    has_floor: bool = False
+
+    name, label, iterates, networks = "given", "given", False, ("rule",)
+
+    def suited_to(self, scene: Scene) -> "Given":
+        return Given(self.title, self.is_corrected, not scene.options.finds_floor)
+
+    def decide(self, scene: Scene) -> Choice:
+        return super().decide(scene)._replace(reason=f"{self.title} was asked for")
+
+    def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
+        alike = Learned() if self.is_corrected or planes > 1 else Fitted()
+        return alike.bytes_per_pixel(ndim, is_blurred, planes)
+
+    def __call__(self, view: View, run: Run) -> Estimate:
+        view, given = view if self.has_floor else view._replace(least=None), run.networks.given
+        is_network = isinstance(given, Model | Unrolled)
+        return by_network(view, given, run) if is_network else Fitted()(view, run)  # type: ignore[arg-type]
+
+
+def by_network(view: View, network: Model | Unrolled, run: Run) -> Estimate:
+    """Return a network's estimate. A `Model` has a rule of its own."""
+    strength, unrolled = run.strength, network.network if isinstance(network, Model) else network
+    if isinstance(network, Model) and network.config["corrected"] and strength != 1:
+        # Its correction is no penalty, and follows only the noise that it is told of.
+        view, strength = view._replace(noise=view.noise.stronger(strength)), 1
+    normalised = as_white(view, is_plain=needs_squares(unrolled.solver))
+    estimate = estimates(view, normalised)
+    with _reporting(unrolled, run, estimate):
+        if isinstance(network, Model):
+            return estimate(network.estimate(normalised, strength))
+        return estimate(network(*run.networks.rule(normalised, strength)))
+
+
+def _past(value: float, limit: float) -> float:
+    """Return 0 up to a limit, and 1 from twice that on."""
+    return beyond(value, limit * 2**0.5)
+
+
+def _outside_training(scene: Scene) -> Objection:
+    if len(scene.shape) != 2:
+        return Objection(1.0, "the learned model is for 2-D images")
+    law, options = scene.noises[0].law, scene.options
+    most = _MOST_PHOTON_NOISE if isinstance(law, Poisson) else _MOST_NOISE
+    limits = {
+        f"{type(law).__name__} noise": type(law) not in (Gaussian, Poisson, Laplace),
+        "upscaling": options.upscale > 1,
+        "oblong pixels": options.spacing is not None,
+        "so little noise": _past(_LEAST_NOISE, scene.noise),
+        "so much noise": _past(scene.noise, most),
+        # These two are squared, as it fails quickly past them.
+        "so wide a PSF": _past(max(options.widths) ** 2, _WIDEST_PSF**2),
+        "so many missing pixels": _past(scene.missing**2, _MOST_MISSING**2),
+    }
+    what = max(limits, key=limits.__getitem__)
+    return Objection(float(limits[what]), f"the learned model was not trained for {what}")
+
+
+@contextmanager
+def _reporting(
+    network: Unrolled, run: Run, estimate: Callable[[Tensor], Estimate]
+) -> Iterator[None]:
+    """Report after each layer. Other threads may be running the same network."""
+    if run.report is None:
+        yield
+        return
+    thread, layers = threading.get_ident(), iter(range(1, network.layers + 1))
+
+    def hook(solver: Any, arguments: Any, state: Any) -> None:
+        if threading.get_ident() == thread:
+            run.reached(next(layers), estimate, state.x)
+
+    with network.solver.register_forward_hook(hook):
+        yield

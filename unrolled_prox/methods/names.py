@@ -1,0 +1,64 @@
+"""From what a user passes as `method` to a `Method`, and to the modules that it reads."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import nn
+
+from ..learning.unrolled import Unrolled
+from ..solvers.ppxa_plus import PPXAPlus
+from .auto import Auto, Classical
+from .base import Method, Networks
+from .calibrated import Calibrated
+from .fitted import Fitted, needs_squares
+from .learned import Given, Learned
+from .linear import Linear
+from .model import Model
+from .richardson_lucy import Lucy
+from .rule import Rule
+
+METHODS: dict[str, Method] = {
+    method.name: method
+    for method in (Auto(), Classical(), Learned(), Calibrated(), Fitted(), Linear(), Lucy())
+}
+
+
+def method_for(given: str | nn.Module, sets_stopping: bool) -> Method:
+    """Take one of the `METHODS`' names, a solver or a network."""
+    if isinstance(given, str):
+        return Classical() if given == Auto.name and sets_stopping else METHODS[given]
+    method = Given(type(given).__name__, isinstance(given, Model) and given.config["corrected"])
+    # Step sizes of the user's own, and other solvers, are for the fitted rule's terms.
+    suits_any_rule = type(given) is PPXAPlus and given.eta is None and given.form == "analysis"
+    return Classical(method) if suits_any_rule else method
+
+
+def takes_only_gaussian_noise(given: nn.Module | None) -> bool:
+    """Say whether the user's solver or network does."""
+    given = given.network if isinstance(given, Model) else given
+    return needs_squares(given.solver if isinstance(given, Unrolled) else given)
+
+
+def networks_for(
+    methods: Iterable[Method], given: nn.Module | None, device: torch.device
+) -> Networks:
+    """Return the modules that these methods read. They are shared by all calls."""
+    needed, rule = {name for method in methods for name in method.networks}, None
+    if "rule" in needed and not isinstance(given, Model):
+        rule = _rule(getattr(getattr(given, "solver", given), "form", "analysis"), device)
+    return Networks(rule, _shipped(device) if "shipped" in needed else None, given)
+
+
+# Made in a caller's inference mode, a module could never join a later gradient.
+@functools.cache
+@torch.inference_mode(False)
+def _rule(form: Any, device: torch.device) -> Rule:
+    return Rule(form).to(device)
+
+
+@functools.cache
+@torch.inference_mode(False)
+def _shipped(device: torch.device) -> Model:
+    return Model.shipped().requires_grad_(False).to(device)

@@ -1,0 +1,173 @@
+"""Hot and dead pixels, cosmic rays, salt and pepper: pixels that are too sharp to be light.
+
+Light has passed the PSF and a defect has not. Behind a smooth PSF, a defect is a peak or a pit
+whose side drops at once and then lies flat, while the side of a star goes on falling. Otherwise it
+must stand alone, without a star's halo, and further out than the scene's own thin lines do.
+"""
+
+import functools
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array, library, over_window, shifts
+
+Variance = Callable[[Array], Array]
+
+# In standard deviations: a drop that noise does not make, and the slack on being a peak.
+_DROP, _SLACK = 8.0, 3.0
+# Likewise, a rise above seven of eight neighbours that noise does not make.
+_RISE = 5.0
+_REACH = 3
+# The sharpness of a star about 1.1 pixels wide at half height, which is always taken for light.
+_SHARPEST_STAR = 12.0
+# If more pixels than this share drop too sharply, it is the scene that is sharper than the PSF.
+_MOST_DROPS = 0.12
+
+
+class Screen(NamedTuple):
+    """What tells a plane's defects from its scene.
+
+    Attributes:
+        limit: The most that the first step down from a peak can be, over the next two; None if
+            the PSF is too sharp to tell by that.
+        least: Without a `limit`, how far a lone peak and a lone pit must stand out.
+        step: The distance between the values that the data can have.
+    """
+
+    limit: float | None
+    least: tuple[float, float]
+    step: float
+
+    def defects(self, values: Array, valid: Array | None, variance: Variance, ndim: int) -> Array:
+        """Return where `(..., *spatial)` values are defects. Only the detector's two axes count.
+
+        `variance` gives each pixel's from its expected value.
+        """
+        values = values if valid is None else library(values).where(valid, values, np.nan)
+        if self.limit is not None:
+            return _sharp_drops(values, variance, self.limit, self.step, min(ndim, 2))
+        peaks, pits = _standing_out(values, variance, self.step)
+        return (peaks[0] > self.least[0]) | (pits[0] > self.least[1])
+
+
+def find_defects(
+    values: np.ndarray,
+    valid: np.ndarray | None,
+    variance: Variance,
+    psf: np.ndarray | None,
+    step: float,
+) -> tuple[Screen | None, np.ndarray]:
+    """Return the screen for `(patch, *spatial)` values, if one can be had, and their defects."""
+    ndim, limit = values.ndim - 1, None if psf is None else _sharpness(psf)
+    if limit is not None:
+        screen = Screen(limit, (0.0, 0.0), step)
+        found = screen.defects(values, valid, variance, ndim)
+        if found.mean() <= _MOST_DROPS:
+            return screen, found
+    if ndim == 1:  # A spike in a signal may be its whole point.
+        return None, np.zeros(values.shape, bool)
+    seen = values if valid is None else np.where(valid, values, np.nan)
+    peaks, pits = _standing_out(seen, variance, step)
+    least = _beyond_lines(*peaks), _beyond_lines(*pits)
+    return Screen(None, least, step), (peaks[0] > least[0]) | (pits[0] > least[1])
+
+
+def _sharpness(psf: np.ndarray) -> float | None:
+    """Return a `Screen.limit`, or None for a PSF with a sharp side, such as a disk or a streak."""
+    ndim, peak = min(psf.ndim, 2), psf.max()
+    section = np.pad(psf[np.unravel_index(psf.argmax(), psf.shape)[:-ndim]], _REACH)
+    ratios = []
+    for line in _lines(section, ndim):
+        is_peak = (section >= np.maximum(line[2], line[4])) & (section > 0.05 * peak)
+        ratios += [(first / (later + 1e-3 * peak))[is_peak].max() for first, later in _steps(line)]
+    # Allows for a star between pixels, and for one a third sharper than the PSF says.
+    limit = 2 + 4 * float(max(ratios)) ** 2
+    return limit if limit <= _SHARPEST_STAR else None
+
+
+def _sharp_drops(values: Array, variance: Variance, limit: float, step: float, ndim: int) -> Array:
+    xp, lines = library(values), _lines(values, ndim)
+    # A lone photon on a black ground is far above that ground's noise, but not above its own.
+    brightest = functools.reduce(xp.fmax, [line[i] for line in lines for i in (2, 4)], values)
+    sigma: Array = variance(brightest) ** 0.5 + step / 4
+    found = []
+    for line in lines:
+        (left, beyond_left), (right, beyond_right) = _steps(line)
+        for first, later, other in ((left, beyond_left, right), (right, beyond_right, left)):
+            most: Array = _DROP * sigma + limit * later
+            found.append((first > most) & (other > -_SLACK * sigma))
+            found.append((first + most < 0) & (other < _SLACK * sigma))
+    # Charge spreads to the neighbours, and the blur can spare them.
+    return over_window(operator.or_, functools.reduce(operator.or_, found), ndim, 1)
+
+
+def _standing_out(values: Array, variance: Variance, step: float) -> list[tuple[Array, Array]]:
+    """Return, for peaks and for pits, how far each pixel stands out from its eight neighbours.
+
+    First from all but one, as a defect does, and then from all but two, as a thin line does. Each
+    is 0 where noise, the neighbours' own spread or a star could explain it.
+    """
+    xp = library(values)
+    rows = [shifts(row, -1, 1, np.nan) for row in shifts(values, -2, 1, np.nan)]
+
+    def ordered(places: Sequence[tuple[int, int]]) -> list[Array]:
+        """Sort four neighbours. A missing one takes the highest value that is known."""
+        four = [rows[i][j] for i, j in places]
+        known = functools.reduce(xp.fmax, four)
+        four = [xp.where(xp.isnan(each), known, each) for each in four]
+        for i, j in ((0, 1), (2, 3), (0, 2), (1, 3), (1, 2)):
+            four[i], four[j] = xp.minimum(four[i], four[j]), xp.maximum(four[i], four[j])
+        return four
+
+    sides = ordered([(0, 1), (1, 0), (1, 2), (2, 1)])
+    corners = ordered([(0, 0), (0, 2), (2, 0), (2, 2)])
+
+    def ranked(a: Sequence[Array], b: Sequence[Array], outer: Array, inner: Array) -> list[Array]:
+        """The second and the third of two sorted lists together."""
+        second = outer(outer(a[1], b[1]), inner(a[0], b[0]))
+        return [second, outer(outer(a[2], b[2]), outer(inner(a[0], b[1]), inner(a[1], b[0])))]
+
+    high = ranked(sides[::-1], corners[::-1], xp.maximum, xp.minimum)
+    low = ranked(sides, corners, xp.minimum, xp.maximum)
+    halo = (sides[1] + sides[2] - corners[1] - corners[2]).clip(0, None) / 2
+    sigma = variance(xp.maximum(values, high[1])) ** 0.5 + step / 4
+    most = _RISE * sigma + 2 * (high[1] - low[1])
+
+    def beyond(heights: list[Array], least: Array) -> tuple[Array, Array]:
+        lone, in_line = (xp.where(height > least, height, 0) for height in heights)
+        return lone, in_line
+
+    peaks = beyond([values - level for level in high], most + _SHARPEST_STAR * halo)
+    return [peaks, beyond([level - values for level in low], most)]
+
+
+def _beyond_lines(lone: np.ndarray, in_line: np.ndarray) -> float:
+    """Return the height above which lone pixels outnumber those of thin lines by the most.
+
+    Print and twigs have dots and ends too, but far fewer than they have lines.
+    """
+    points, lines = lone[lone > 0], in_line[(in_line > 0) & (lone == 0)]
+    heights = np.concatenate([points, lines])
+    order = np.argsort(-heights, kind="stable")
+    lead = np.append(0, np.where(order < len(points), 1, -1).cumsum())
+    heights = np.concatenate([[math.inf], heights[order], [0]])
+    lead = np.where(heights[:-1] > heights[1:], lead, -1)  # Equal heights cannot be parted.
+    return float(heights[lead.argmax() + 1])
+
+
+def _lines(values: Array, ndim: int) -> list[list[Array]]:
+    """Return, for each axis, the pixels from three before each pixel to three after it."""
+    return [shifts(values, axis, _REACH, np.nan) for axis in range(-ndim, 0)]
+
+
+def _steps(line: Sequence[Array]) -> list[tuple[Array, Array]]:
+    """Return, for each side, the first step down and the larger size of the next two."""
+    xp = library(line[0])
+    return [
+        (here - near, xp.maximum(abs(near - middle), abs(middle - far)))
+        for here, near, middle, far in (line[_REACH::-1], line[_REACH:])
+    ]
