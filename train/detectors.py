@@ -14,7 +14,7 @@ from unrolled_prox.training.seeding import log_uniform
 
 Rng = np.random.Generator
 
-SUBJECTS = {"photograph": 45, "texture": 15, "sheet_of_print": 10, "specimen": 18, "sky": 12}
+SUBJECTS = {"photograph": 45, "texture": 15, "sheet_of_print": 13, "specimen": 16, "sky": 11}
 # The odds of each detector, for pictures and for the light that science counts.
 _FOR_PICTURES = {"even": 52, "counter": 12, "camera": 24, "jpeg": 6, "curve": 6}
 _FOR_LIGHT = {"even": 25, "counter": 75}
@@ -56,7 +56,9 @@ def draw(rng: Rng, pictures: list[np.ndarray]) -> Frame:
         psf = random_kernel(rng, (3, 19), _KERNELS).numpy().astype(float)
     whole = side + 18 * (psf is not None)
     arguments = (pictures, whole) if subject == "photograph" else (whole,)
-    light = getattr(subjects, subject)(rng, *arguments)
+    light = getattr(subjects, subject)(rng, *arguments).clip(0)
+    if subject in ("photograph", "texture") and detector == "even" and rng.random() < 0.5:
+        light = (light + _grain(rng, whole)).clip(0)
     is_colour = rng.random() < {"camera": 0.85, "jpeg": 0.7}.get(detector, 0.15)
     light = light if is_colour or detector == "camera" else light.mean(0, keepdims=True)
     if psf is not None:
@@ -69,12 +71,29 @@ def draw(rng: Rng, pictures: list[np.ndarray]) -> Frame:
         frame = _counted(rng, light, subject == "sky")
     elif detector == "camera":
         clean, noisy = photograph(rng, light.astype("f4"))
+        if rng.random() < 0.5:
+            noisy = _spared_at_edges(rng, clean, noisy)
         if not is_colour:
             clean, noisy = (colours.mean(0, keepdims=True) for colours in (clean, noisy))
         frame = Frame(noisy, None, None, noisy - clean, None, False, None)
     else:
         frame = _even(rng, light, detector, is_light)
     return _with_faults(rng, frame._replace(psf=psf))
+
+
+def _grain(rng: Rng, side: int) -> np.ndarray:
+    """A surface's own faint grain. It is scene, and the reason to do less when noise is as faint."""
+    grain = ndimage.gaussian_filter(rng.normal(size=(side, side)), rng.uniform(0, 0.6))
+    return grain * log_uniform(rng, 0.004, 0.02) / grain.std()
+
+
+def _spared_at_edges(rng: Rng, clean: np.ndarray, noisy: np.ndarray) -> np.ndarray:
+    """A camera's own noise reduction quietens the plain parts, where noise is easiest to read."""
+    noise = noisy - clean
+    busy = ndimage.gaussian_filter(np.hypot(*np.gradient(clean.mean(0))), rng.uniform(1, 4))
+    share = busy / (busy + rng.uniform(0.3, 2) * noise.std() + 1e-6)
+    quiet = rng.uniform(0.3, 0.8)
+    return ((clean + noise * (quiet + (1.5 - quiet) * share)).clip(0, 1) * 255).round() / 255
 
 
 def _as_stated(rng: Rng, psf: np.ndarray) -> np.ndarray | None:

@@ -2,11 +2,11 @@
 #   python train/noise_reader.py train/noise-reader.yaml BSDS
 version: 1
 width: 64
-quantile: 0.4
+quantiles: [0.3, 0.5]
 batch_size: 64
 new_frames: 4
 optimisation:
-  steps: 11000
+  steps: 10000
   learning_rate: 0.002
   muon_learning_rate: 0.002
   muon_weight_decay: 0.05

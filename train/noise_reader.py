@@ -43,15 +43,15 @@ class Config:
 
     Attributes:
         width: The network's.
-        quantile: The one that it learns of each variance. Below a half, too high a guess costs
-            more than too low a one.
+        quantiles: The one that it learns of each variance, for grey and for colour. Below a half,
+            too high a guess costs more than too low a one. Colours seldom leave much doubt.
         new_frames: How many are simulated at each step. Batches draw on all that there are so far.
         validation_pictures: How many photographs are set aside.
         validation_frames: How many frames are simulated with those.
     """
 
     width: int = 64
-    quantile: float = 0.4
+    quantiles: tuple[float, float] = (0.3, 0.5)
     batch_size: int = 64
     new_frames: int = 4
     validation_pictures: int = 30
@@ -71,6 +71,7 @@ class Example(NamedTuple):
     stripes: np.ndarray
     odds: np.ndarray
     local: np.ndarray
+    is_colour: np.ndarray
 
 
 def examples_of(frame: detectors.Frame) -> list[Example]:
@@ -86,23 +87,25 @@ def examples_of(frame: detectors.Frame) -> list[Example]:
             variance = cut(frame.variance.mean(0)[None], blocks.places).mean((1, 2))
         variance = variance + np.exp(_NO_NOISE) * blocks.unit
         local = np.log(variance / blocks.unit)
-        rings = np.zeros(len(RINGS))
-        if not frame.is_white:
-            powers = band_powers(grain)[:, : len(RINGS)] / variance[:, None]
-            rings = np.log(powers.mean(0) + 1e-3)
-        grows = frame.grows
+        level, grows, rings = local.mean(), frame.grows, np.zeros(len(RINGS))
         if grows is None:
             grows = np.cov(local, blocks.light)[0, 1] > 0.6 * local.std() * blocks.light.std()
+        if not grows:  # One level must serve the whole plane.
+            level = np.log(variance.mean() / blocks.unit)
+        if not frame.is_white:
+            powers = band_powers(grain)[:, : len(RINGS)]
+            rings = np.log(powers.mean(0) / variance.mean() + 1e-3)
         stripes, spare = np.array(frame.stripes), _BLOCKS - len(local)
         parts = (
             np.pad(blocks.table, ((0, spare), (0, 0))),
             blocks.overall,
             np.arange(_BLOCKS) < len(local),
-            local.mean(),
-            local.mean() + rings,
+            level,
+            level + rings,
             np.log(stripes / blocks.unit + np.exp(_NO_NOISE)),
             [grows, not frame.is_white, *(stripes > 0)],
             np.pad(local - local.mean(), (0, spare)),
+            [len(planes) > 1],
         )
         examples.append(Example(*(np.array(part, np.float16) for part in parts)))
     return examples
@@ -122,10 +125,11 @@ class Reader(nn.ParameterDict):
             self[f"{name}_bias"] = torch.zeros(outputs)
 
 
-def cost(weights: Reader, examples: list[Example], quantile: float) -> Tensor:
+def cost(weights: Reader, examples: list[Example], quantiles: tuple[float, float]) -> Tensor:
     """Return the mean loss: quantile losses for the variances, and log losses for the odds."""
     columns = (torch.from_numpy(np.stack(c)).float() for c in zip(*examples, strict=True))
-    table, overall, present, level, rings, stripes, odds, local = columns
+    table, overall, present, level, rings, stripes, odds, local, is_colour = columns
+    quantile = quantiles[0] + (quantiles[1] - quantiles[0]) * is_colour
     answer = reader.read(weights, table, overall, present.log()[..., None])
 
     def missed(guess: Tensor, truth: Tensor) -> Tensor:
@@ -135,7 +139,7 @@ def cost(weights: Reader, examples: list[Example], quantile: float) -> Tensor:
     scatter = ((answer.local - local).abs() / doubt.exp() + doubt) * present
     verdicts = functional.binary_cross_entropy_with_logits(answer.odds, odds, reduction="none")
     losses = (
-        2 * missed(answer.level, level)
+        2 * missed(answer.level[:, None], level[:, None])[:, 0]
         + missed(answer.rings, rings).mean(1)
         + 0.5 * (missed(answer.stripes, stripes) * odds[:, 2:]).sum(1)
         + 0.3 * verdicts.sum(1)
@@ -162,11 +166,11 @@ def train(config: Config, images: Path, folder: Path) -> None:
         # The later frames are preferred, so that all are seen about equally often in the end.
         chosen = (known * rng.random(config.batch_size) ** 0.5).astype(int).tolist()
         frames = [simulated(_TRAINING, index) for index in chosen]
-        return cost(weights, [f[rng.integers(len(f))] for f in frames], config.quantile)
+        return cost(weights, [f[rng.integers(len(f))] for f in frames], config.quantiles)
 
     def score(weights: Reader) -> float:
         frames = [simulated(_VALIDATION, index) for index in range(config.validation_frames)]
-        return -float(cost(weights, [each for frame in frames for each in frame], config.quantile))
+        return -float(cost(weights, [each for frame in frames for each in frame], config.quantiles))
 
     weights = Reader(simulated(_TRAINING, 0)[0], config.width, config.seed)
     muon = [w for w in weights.values() if w.ndim == 2 and w.shape[1] == config.width]

@@ -87,7 +87,8 @@ def sheet_of_print(rng: Rng, side: int) -> np.ndarray:
         ink[top : top + rng.integers(10, side + 10), left:] = bars
     ink = ndimage.gaussian_filter(ink, rng.choice([0, 0, rng.uniform(0.3, 1)]))
     dark, light = rng.choice([0, rng.uniform(0, 0.3)]), rng.choice([1, rng.uniform(0.6, 1)])
-    return _tinted(rng, dark + (light - dark) * (ink if rng.random() < 0.15 else 1 - ink))
+    grey = dark + (light - dark) * (ink if rng.random() < 0.15 else 1 - ink)
+    return _tinted(rng, grey) if rng.random() < 0.25 else np.stack([grey] * 3)
 
 
 def specimen(rng: Rng, side: int) -> np.ndarray:

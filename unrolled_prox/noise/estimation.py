@@ -35,7 +35,7 @@ class _Levels(NamedTuple):
     """The noise at several places of a plane.
 
     Attributes:
-        variance: The geometric mean over the places.
+        variance: The typical one.
         grows: Whether it grows with the light.
         light: Each place's mean.
         local: The logarithm of its variance, up to a constant.

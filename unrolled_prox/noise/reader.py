@@ -28,7 +28,7 @@ class Answer(NamedTuple):
     Each variance is a low quantile of what it may be, so it is too low when in doubt.
 
     Attributes:
-        level: The geometric mean of the blocks' variances.
+        level: The mean of the blocks' variances; the geometric mean if they grow with the light.
         rings: The power in each of the `RINGS`, at that level.
         stripes: The variance of the columns' offsets, and of the rows'.
         odds: The log odds that the noise grows with the light, that it is correlated, and that the
