@@ -17,7 +17,8 @@ from torch import Tensor
 
 import unrolled_prox as up
 from unrolled_prox._config import load_config
-from unrolled_prox.methods.observation import observe
+from unrolled_prox.imaging.forward import Instrument
+from unrolled_prox.methods.normalised import normalise
 from unrolled_prox.training.config import TrainingConfig
 from unrolled_prox.training.datasets import centre_crop, from_folder
 from unrolled_prox.training.degradations import Sample
@@ -91,7 +92,8 @@ def scores(model: up.Model, samples: list[Sample]) -> Tensor:
     columns, iterates = [], []
     with model.network.solver.register_forward_hook(lambda _, __, out: iterates.append(out.x)):
         for sample in samples:
-            observation = observe(sample.observed, sample.psf, up.Gaussian(sample.level))
+            instrument = Instrument.of(sample.psf, 2, "periodic")
+            observation = normalise(sample.observed, instrument, up.Gaussian(sample.level))
             model.estimate(observation)
             estimates = map(observation.in_data_units, iterates)
             columns.append([psnr(x, sample.clean, WHITE) for x in estimates])

@@ -82,7 +82,7 @@ def draw(rng: Rng, pictures: list[np.ndarray]) -> Frame:
 
 
 def _grain(rng: Rng, side: int) -> np.ndarray:
-    """A surface's own faint grain. It is scene, and the reason to do less when noise is as faint."""
+    """A surface's own grain. It is scene, and the reason to do less when noise is as faint."""
     grain = ndimage.gaussian_filter(rng.normal(size=(side, side)), rng.uniform(0, 0.6))
     return grain * log_uniform(rng, 0.004, 0.02) / grain.std()
 

@@ -15,7 +15,7 @@ from torch import Tensor
 import unrolled_prox as up
 from unrolled_prox._atomic import replacing
 from unrolled_prox.methods import rule as rule_module
-from unrolled_prox.methods.observation import FEATURES
+from unrolled_prox.methods.normalised import FEATURES
 from unrolled_prox.methods.rule import NUMBERS, Rule
 from unrolled_prox.training.datasets import from_folder
 from unrolled_prox.training.loop import fit

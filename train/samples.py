@@ -9,7 +9,8 @@ from torch import Tensor
 from torch.nn import functional
 
 import unrolled_prox as up
-from unrolled_prox.methods.observation import Observation, Statistics, observe
+from unrolled_prox.imaging.forward import Instrument
+from unrolled_prox.methods.normalised import Normalised, Statistics, normalise
 from unrolled_prox.noise.laws import Noise
 from unrolled_prox.operators.bands import per_item
 from unrolled_prox.psf.random_shapes import random_kernel
@@ -26,7 +27,7 @@ MASKED_SHARE = 0.25
 
 
 class Batch(NamedTuple):
-    observation: Observation
+    observation: Normalised
     clean: Tensor  # in the observation's units
     scored: Tensor  # 1 where the error counts: inside the open borders
 
@@ -86,7 +87,7 @@ def draw_batch(
     sigma = noise.variance(mean).sqrt()
     statistics = Statistics(torch.maximum(spread, 0.2 * sigma), sigma)
     blur, valid = psf if is_blurred else None, mask if is_masked else None
-    observation = observe(observed, blur, noise, mask=valid, statistics=statistics)
+    observation = normalise(observed, Instrument.of(blur, 2, "periodic"), noise, valid, statistics)
     return Batch(observation, clean / per_item(statistics.contrast, clean), scored.float())
 
 

@@ -1,4 +1,4 @@
-"""What detectors are pointed at, for the noise reader: `(colour, row, column)` light from 0 to 1."""
+"""What the noise reader's detectors are pointed at, as `(colour, row, column)` light."""
 
 import string
 
@@ -13,7 +13,7 @@ Rng = np.random.Generator
 
 
 def photograph(rng: Rng, pictures: list[np.ndarray], side: int) -> np.ndarray:
-    """A part of a picture: as it is, shrunk to denser detail, or enlarged as many pixels show it."""
+    """A part of a picture: as it is, shrunk to denser detail, or enlarged and so soft."""
     picture = pictures[rng.integers(len(pictures))]
     zoom = rng.choice([1, rng.uniform(0.4, 0.95), log_uniform(rng, 1, 5)], p=[0.35, 0.4, 0.25])
     cut = min(round(side / zoom), *picture.shape[:2])

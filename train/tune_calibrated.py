@@ -9,6 +9,7 @@ dB, and prints what it finds. No real data is used.
 import argparse
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,12 +18,12 @@ from scipy import ndimage, signal
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map
 
-from unrolled_prox.methods.calibrated import Constants, restore_calibrated
-from unrolled_prox.restoration.planes import as_tensors, measure, read_planes
+from unrolled_prox.methods.calibrated import Constants
+from unrolled_prox.restoration.computation import Tensors, as_tensors, restore_tile
+from unrolled_prox.restoration.deciding import decide
 from unrolled_prox.restoration.request import read_request
 from unrolled_prox.restoration.restore import with_defaults
-from unrolled_prox.restoration.survey import survey
-from unrolled_prox.restoration.tools import Tools
+from unrolled_prox.restoration.sampling import samples
 from unrolled_prox.training.scenes import random_scene
 
 
@@ -145,14 +146,14 @@ def draw(index: int) -> Simulation:
 
 def error_in_db(simulation: Simulation, constants: Constants) -> Tensor:
     """Restore with the noise that `restore` would estimate."""
-    given = with_defaults({"spacing": simulation.spacing, "method": "classical"})
-    request, block, _ = read_request(simulation.observed.astype("f4"), simulation.psf, given)
-    plan = survey(request, 0, block.item(0))
-    tools, own = Tools.of(request, [plan]), plan.planes[0]
-    planes = read_planes(request, tools, [plan], as_tensors(block, request.options.device))[0]
-    measurement = measure(request.options, tools, planes, ["open"] * simulation.observed.ndim)
-    x = restore_calibrated(measurement, own.steps, has_ground=own.has_ground, constants=constants)
-    return 10 * simulation.error(x[0, 0] * own.scale).log10()
+    given = with_defaults({"spacing": simulation.spacing, "method": "calibrated"})
+    request, raw, _ = read_request(simulation.observed.astype("f4"), simulation.psf, given)
+    (decision,) = decide(request, 0, next(samples(request, raw)))
+    methods = (replace(decision.choice.methods[0], constants=constants),)
+    decisions = [decision._replace(choice=decision.choice._replace(methods=methods))]
+    tensors, tile = Tensors.of(request, decisions), as_tensors(raw, request.options.device)
+    x = restore_tile(request, tensors, decisions, tile, next(iter(request.tiling)))
+    return 10 * simulation.error(x[0, 0, 0]).log10()
 
 
 def main() -> None:

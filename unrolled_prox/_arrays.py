@@ -64,6 +64,13 @@ def sample_of(values: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
     return row[:: (len(row) // _MOST_SAMPLES) | 1]
 
 
+def least_step(values: np.ndarray) -> float:
+    """Return the least difference between values: one count, or next to 0 for real numbers."""
+    steps = np.diff(np.unique(values))
+    steps = steps[steps > 1e-6 * np.ptp(values)]
+    return float(steps.min()) if steps.size else 0.0
+
+
 def evenly(count: int, most: int) -> np.ndarray:
     """Return at most so many of the indices below `count`, in step with no row of any grid."""
     if count <= most:

@@ -6,7 +6,9 @@ import torch
 from scipy import ndimage
 
 from tests.restoration.pictures import blurred, counted, gaussian, noisy, photograph, stars
-from unrolled_prox.noise.bad_pixels import Sharpness, find_blank, find_clipping, outliers
+from unrolled_prox.noise.blanks import find_blank
+from unrolled_prox.noise.clipping import find_limit
+from unrolled_prox.noise.defects import find_defects
 
 PSF = gaussian(1.3, 1.3)
 SKY = counted(blurred(stars(seed=31)[0], PSF) + 900, seed=31)
@@ -20,8 +22,14 @@ DEFECTS = {
 }
 
 
+def variance(light):
+    return light.clip(1, None)
+
+
 def found_in(image, psf):
-    return outliers(image, None, lambda light: light.clip(1, None), Sharpness.of(psf), image.ndim)
+    screen, found = find_defects(image[None], None, variance, psf, 0.0)
+    assert np.array_equal(screen.defects(torch.from_numpy(image), None, variance, 2), found[0])
+    return found[0]
 
 
 @pytest.mark.parametrize("name", DEFECTS)
@@ -32,7 +40,6 @@ def test_a_defect_is_found_with_no_more_than_its_neighbours(name):
     found = found_in(image, PSF)
     assert found[truth].all()
     assert not found[~ndimage.binary_dilation(truth, np.ones((3, 3)))].any()
-    assert np.array_equal(found_in(torch.from_numpy(image), PSF), found)
 
 
 @pytest.mark.parametrize("width", [0.7, 1.0, 2.2])
@@ -61,15 +68,15 @@ def test_lone_photons_are_no_defects():
 @pytest.mark.parametrize("value", [0, -999, 65535])
 def test_the_corners_of_a_turned_frame_are_blank(value):
     inside = ndimage.rotate(np.ones(SKY.shape), 12, reshape=False, order=0) > 0
-    assert find_blank(np.where(inside, SKY, value)[None]) == (value,)
+    assert find_blank([np.where(inside, SKY, value)[None]]).values == (value,)
 
 
 def test_a_black_sky_is_not_blank():
-    assert find_blank(counted(blurred(stars(seed=35)[0], PSF))[None]) is None
-    assert find_blank(SKY[None]) is None
+    assert find_blank([counted(blurred(stars(seed=35)[0], PSF))[None]]) is None
+    assert find_blank([SKY[None]]) is None
 
 
 def test_clipping_is_told_from_rounding():
     picture = noisy(photograph(96, 96), 2, seed=36).round()
-    assert find_clipping(picture) is None
-    assert find_clipping(picture.clip(None, 190)) == 190
+    assert find_limit(picture.ravel(), None, True) is None
+    assert find_limit(picture.clip(None, 190).ravel(), None, True) == 190

@@ -7,7 +7,7 @@ from scipy import ndimage
 
 import unrolled_prox as up
 from tests.restoration.pictures import blurred, gaussian, noisy, photograph, stars
-from unrolled_prox.noise.floor import darkness, ground, no_light
+from unrolled_prox.noise.floor import ground, no_light
 
 PSF, SIGMA = gaussian(1.6, 1.6), 4.0
 STARS = blurred(stars(128, seed=41)[0], PSF)
@@ -53,9 +53,6 @@ def test_no_light_is_the_offset_or_the_least_that_it_can_be():
 
 
 def test_a_sky_is_dark_and_a_photograph_is_not():
-    skew, height = darkness(noisy(STARS, SIGMA), None)
-    assert skew > 5
-    assert height < SIGMA
-    skew, height = darkness(noisy(photograph(128, 128), SIGMA), None)
-    assert skew < 1
-    assert height > 5 * SIGMA
+    assert "points of light" in up.diagnose(noisy(STARS, SIGMA), method="classical").reason
+    picture = noisy(photograph(128, 128), SIGMA)
+    assert "light everywhere" in up.diagnose(picture, PSF, method="classical").reason

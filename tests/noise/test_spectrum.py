@@ -1,4 +1,4 @@
-"""The noise's spectrum, against that of the filter which made it, and JPEG's block grid."""
+"""The noise's spectrum, against that of the filter or the compression which made it."""
 
 import io
 
@@ -8,12 +8,17 @@ import torch
 from PIL import Image
 from scipy import ndimage
 
+import unrolled_prox as up
 from tests.restoration.pictures import blurred, counted, gaussian, noisy, photograph, stars
-from unrolled_prox.noise.compression import compression_variance
-from unrolled_prox.noise.spectrum import RINGS, mean_power, power_on, ring_powers
+from unrolled_prox.noise.spectrum import RINGS, mean_power, power_on
 from unrolled_prox.operators.grid import Grid
 
 PSF = gaussian(1.7, 1.7)
+
+
+def ring_powers(observed, valid, psf):
+    (found,) = up.diagnose(observed, psf, mask=valid, noise="gaussian", method="fitted").findings
+    return found.spectrum and found.noise.sigma**2 * np.array(found.spectrum)
 
 
 @pytest.mark.parametrize(("width", "seed"), [(0.6, 21), (0.7, 22)])
@@ -56,11 +61,12 @@ def test_a_jpeg_shows_its_error():
     clean, file = blurred(photograph(160, 160), PSF).round().astype(np.uint8), io.BytesIO()
     Image.fromarray(clean).save(file, "JPEG", quality=45)
     decoded = np.asarray(Image.open(file), np.float32)
-    assert 0.5 < compression_variance(decoded) / np.mean((decoded - clean) ** 2) < 8
+    assert 0.5 < ring_powers(decoded, None, PSF)[:2].mean() / np.mean((decoded - clean) ** 2) < 8
 
 
 @pytest.mark.parametrize("seed", range(3))
 def test_stars_are_no_jpeg_even_on_its_grid(seed):
     scene = np.zeros((160, 160))
     scene[8::24, 8::24] = np.random.default_rng(seed).uniform(1e3, 1e5, (7, 7))
-    assert compression_variance(counted(blurred(scene, gaussian(0.9, 0.9)) + 40, seed)) == 0
+    psf = gaussian(0.9, 0.9)
+    assert ring_powers(counted(blurred(scene, psf) + 40, seed), None, psf) is None

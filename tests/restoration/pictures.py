@@ -1,6 +1,7 @@
 """Scenes, blurs and scores for the tests of `restore`, made without the package."""
 
 import numpy as np
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
 from skimage import data
 
@@ -29,6 +30,29 @@ def stars(side=96, seed=0, faintest=3e3, brightest=3e4):
     scene = np.zeros((side, side))
     scene[tuple(places.T)] = np.geomspace(faintest, brightest, len(places))
     return scene, places
+
+
+def page(size=13, is_bitmap=False, shape=(96, 128)):
+    """Black print on white paper, with the rules of a table."""
+    sheet = Image.new("L", shape[::-1], 255)
+    pen = ImageDraw.Draw(sheet)
+    pen.fontmode = "1" if is_bitmap else "L"
+    for top in range(3, shape[0], 2 * size):
+        pen.text((3, top), "Hill 17.5; lilt - EFT_4, i.e. Ill", 0, ImageFont.load_default(size))
+    sheet = np.array(sheet, float)
+    sheet[2 * size - 3], sheet[:, 90] = 0, 0
+    return sheet
+
+
+def clouds(shape, width=4, seed=0):
+    """A smooth scene with a mean near 1."""
+    field = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=shape), width)
+    return np.exp(0.4 * field / field.std())
+
+
+def disk(radius):
+    inside = np.hypot(*np.mgrid[-radius : radius + 1, -radius : radius + 1]) <= radius
+    return inside / inside.sum()
 
 
 def gaussian(*sigmas):

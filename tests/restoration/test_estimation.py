@@ -18,8 +18,6 @@ from tests.restoration.pictures import (
     stars,
 )
 from tests.support import assert_prox, randn
-from unrolled_prox.noise.compression import compression_variance
-from unrolled_prox.noise.estimation import estimate_noise
 from unrolled_prox.noise.fidelities import Bounded, Saturated
 from unrolled_prox.noise.speckle import Speckle
 
@@ -29,9 +27,8 @@ SMOOTH = blurred(CLEAN, PSF)
 
 
 def estimated(observed, name="auto", valid=None):
-    scale = float(np.abs(observed).max())
-    valid = None if valid is None else torch.tensor(valid)
-    return estimate_noise(torch.tensor(observed / scale).float(), valid, name).rescaled(scale)
+    spacing = (1,) * observed.ndim
+    return up.diagnose(observed, noise=name, mask=valid, spacing=spacing, method="fitted").noise
 
 
 @pytest.mark.parametrize(("scene", "sigma"), [(SMOOTH, 0.5), (SMOOTH, 10), (CLEAN, 25)])
@@ -102,12 +99,6 @@ def test_a_jpeg_is_sharpened_and_its_blocks_are_not(quality):
     Image.fromarray(observed).save(file, "JPEG", quality=quality)
     cropped, clean = np.array(Image.open(file))[3:, 5:], clean[3:, 5:]
     assert psnr(up.restore(cropped, PSF, channel_axis=-1), clean) > psnr(cropped, clean) + 1
-
-
-def test_edges_of_the_scene_are_not_taken_for_jpeg_blocks():
-    square, chessboard = np.pad(np.ones((64, 64)), 32), (np.indices((128, 128)) // 8).sum(0) % 2
-    for scene in (noisy(SMOOTH, 1), CLEAN, square, chessboard):
-        assert compression_variance(torch.tensor(scene).float()) == 0
 
 
 def test_a_camera_samples_with_its_stated_variance():

@@ -17,9 +17,8 @@ from tests.restoration.pictures import (
     stars,
 )
 from tests.traffic import traffic
-from unrolled_prox.noise.bad_pixels import find_blank
-from unrolled_prox.noise.spectrum import ring_powers
-from unrolled_prox.restoration import computation
+from unrolled_prox.methods import binned
+from unrolled_prox.noise.blanks import find_blank
 
 G, S = gaussian(1.5, 1.5), stars(128, 1)[0]
 SKY = counted(blurred(S, G) + 100)
@@ -85,7 +84,7 @@ def test_smoother_noise_is_still_correlated(scene, width):
         gaussian(1.7, 1.7),
         blurred(noisy(np.zeros((160, 160)), 6, 22), gaussian(width, width)),
     )
-    assert ring_powers(blurred(scene, h) + noise, None, h) is not None
+    assert up.diagnose(blurred(scene, h) + noise, h).findings[0].spectrum is not None
 
 
 def test_a_hot_pixel_behind_a_diagonal_streak():
@@ -104,14 +103,14 @@ def test_alpha_with_upscale_uploads_nothing():
 
 
 def test_chance_runs_of_zero_counts_are_not_blank():
-    assert not [s for s in range(40) if find_blank(counted(np.full((16, 32, 32), 1.8), s)[None])]
+    assert not [s for s in range(40) if find_blank([counted(np.full((1, 16, 32, 32), 1.8), s)])]
 
 
 @pytest.mark.parametrize("psf", [None, np.eye(7)[1:] + 0.2])
 def test_smooth_colour_is_restored_at_half_size_and_loses_little(psf, monkeypatch):
     halvings = []
-    halved = computation.halved
-    monkeypatch.setattr(computation, "halved", lambda m: halvings.append(1) or halved(m))
+    halved = binned._halved
+    monkeypatch.setattr(binned, "_halved", lambda m: halvings.append(1) or halved(m))
     tint = blurred(blocks((117, 131)), gaussian(3, 3))[..., None] * [0.3, 0, -0.3]
     clean = photograph(117, 131)[..., None] + tint
     y = noisy(clean if psf is None else blurred(clean, psf[..., None]), 4)

@@ -7,10 +7,11 @@ import torch
 
 import unrolled_prox as up
 from tests.restoration.pictures import blocks, blurred, counted, gaussian, noisy, photograph, psnr
-from unrolled_prox.methods import observation
+from unrolled_prox.imaging import completion
+from unrolled_prox.methods import names
 from unrolled_prox.methods.model import SHIPPED
 from unrolled_prox.noise.speckle import Speckle
-from unrolled_prox.restoration import plane_survey, tools
+from unrolled_prox.restoration import deciding
 
 PSF = gaussian(1.3, 1.3)
 CLEAN = photograph()
@@ -129,7 +130,7 @@ def test_masked_nan_and_infinite_pixels_are_alike_unobserved():
 @pytest.mark.parametrize("method", METHODS)
 def test_saturated_pixels_only_bound_the_scene_from_below(method, monkeypatch):
     # Clipping also passes for a wrong PSF, and the smoothing for that would hide the bound.
-    monkeypatch.setattr(plane_survey, "mismatch_variance", lambda *_: 0.0)
+    monkeypatch.setattr(deciding, "mismatch_variance", lambda *_: 0.0)
     clean = 40 + CLEAN / 2
     clean[30:33, 30:33] = 900
     observed = noisy(blurred(clean, PSF), 1).round().clip(0, 255)
@@ -297,7 +298,7 @@ def test_an_open_border_settles_under_a_wide_blur_with_little_noise(monkeypatch)
         return psnr(result, clean[8:-8, 8:-8])
 
     quick = score()
-    monkeypatch.setattr(observation, "_COMPLETION_STEPS", 100)
+    monkeypatch.setattr(completion, "STEPS", 100)
     assert score() - quick < 1
 
 
@@ -351,7 +352,7 @@ def test_bad_input_is_named(arguments, message):
     ("shape", "method"), [((24, 24), "classical"), ((24, 24), "learned"), ((8, 8, 8), "classical")]
 )
 def test_gradients_follow_a_first_call_in_inference_mode(shape, method):
-    for cache in (tools._rule, tools._shipped):
+    for cache in (names._rule, names._shipped):
         cache.cache_clear()
     observed = torch.tensor(noisy(blocks(shape), 5))
     options = {"psf": np.ones([3] * len(shape)), "method": method}

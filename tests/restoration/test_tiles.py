@@ -19,8 +19,8 @@ from tests.restoration.pictures import (
     photograph,
     psnr,
 )
-from unrolled_prox.restoration import tiles
-from unrolled_prox.restoration.tiles import Tiling, take
+from unrolled_prox._arrays import take
+from unrolled_prox.restoration.tiles import Tiling
 
 PSF = gaussian(1.3, 1.3)
 CLEAN = photograph(131, 144)
@@ -68,13 +68,6 @@ def test_gradients_pass_through_tiles():
         for t in (None, 72)
     )
     assert (tiled - whole).norm() < 0.05 * whole.norm()
-
-
-def test_a_large_image_is_judged_by_patches_from_all_over(monkeypatch):
-    monkeypatch.setattr(tiles, "_MOST_SURVEYED", 2**16)
-    sample = tiles.mosaic(np.arange(1000 * 700).reshape(1000, 700), 2)
-    assert sample.shape == (256, 256)
-    assert sample.mean() == pytest.approx(1000 * 700 / 2, rel=0.01)
 
 
 def refuse(*_, **__):

@@ -41,13 +41,13 @@ def test_a_batch_has_the_blur_and_about_the_noise_that_it_states(kind, colour):
     shares = {"poisson": 0, "laplace": 0, "correlated": 0, kind: 1}
     mixture = Mixture(blurred=1, open=1, wrong_psf=0, colour=colour, **shares)
     for seed in range(3):
-        measurement, _, clean = draw(np.random.default_rng(seed), mixture, IMAGES, 2, 80, 0.5)
-        reach = measurement.extents[0] // 2
-        pairs = zip(clean[:, 0], measurement.psf[:, 0], strict=True)
+        view, clean = draw(np.random.default_rng(seed), mixture, IMAGES, 2, 80, 0.5)
+        reach = view.instrument.extents[0] // 2
+        pairs = zip(clean[:, 0], view.instrument.psf[:, 0], strict=True)
         blurred = torch.tensor(np.array([signal.convolve2d(*pair, "valid") for pair in pairs]))
         inner = ..., slice(reach, -reach), slice(reach, -reach)
-        residual = measurement.values[inner] - blurred[:, None]
-        stated = measurement.noise.variance(measurement.values).flatten(1).mean(1).sqrt()
+        residual = view.values[inner] - blurred[:, None]
+        stated = view.noise.variance(view.values).flatten(1).mean(1).sqrt()
         error = (residual.flatten(1).std(1) / stated).log().abs().max()
         assert error < (1.7 if kind == "correlated" else 0.25)
 
@@ -67,11 +67,9 @@ def test_parts_of_large_photographs_are_softer_and_noisier_than_they_state():
     def traits(large):
         mixture, rows = Mixture(blurred=0, colour=1, camera=1, large=large), []
         for seed in range(12):
-            measurement, statistics, clean = draw(
-                np.random.default_rng(seed), mixture, IMAGES, 2, 48, 0.5
-            )
-            noise = (measurement.values - clean)[0].std()
-            rows.append([clean[0].diff(2).std() / clean[0].std(), statistics.sigma[0] / noise])
+            view, clean = draw(np.random.default_rng(seed), mixture, IMAGES, 2, 48, 0.5)
+            noise = (view.values - clean)[0].std()
+            rows.append([clean[0].diff(2).std() / clean[0].std(), view.whole.sigma[0] / noise])
         return np.median(rows, 0)
 
     assert (traits(1) < 0.9 * traits(0)).all()

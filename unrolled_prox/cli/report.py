@@ -7,13 +7,9 @@ from typing import Any
 
 import numpy as np
 from PIL import Image
-from scipy.signal import fftconvolve
 from torch import Tensor
 
-from ..imaging.upscaling import pixel_area
-from ..noise.encoding import Encoding
-from ..noise.laws import variance_at
-from ..restoration.diagnose import diagnose
+from ..restoration.scoring import residual_map
 from .figure import Panel, picture, plot, save_panels
 
 _SIDE = 512
@@ -56,26 +52,23 @@ def write_report(
     psf = arguments["psf"][0] if isinstance(arguments["psf"], list) else arguments["psf"]
     factors = [new // old for new, old in zip(restored.shape, observed.shape, strict=True)][-ndim:]
     fine = [range(r.start * f, r.stop * f) for r, f in zip(window, factors, strict=True)]
-    if psf is None and max(factors) > 1:
-        psf = pixel_area(factors).numpy()
-    tone = None
-    if arguments["psf"] is not None:
-        tone = Encoding.read(arguments.get("encoding", "linear"), arguments.get("white") or 1.0)
-    predicted = _blurred(restored, psf, fine, arguments["boundary"], tone)
-    predicted = _decimated(predicted, factors)
-
     before, after = _cut(observed, window).astype(float), _cut(restored, fine)
-    valid = np.isfinite(before) & (before < (arguments["saturation"] or np.inf))
-    if arguments.get("mask") is not None:
-        valid &= _cut(arguments["mask"][first], window)
-    residual = np.where(
-        valid, (before if tone is None else tone.decode(before)) - predicted, np.nan
-    )
+    options = {key: value for key, value in arguments.items() if key not in ("observed", "psf")}
+    for key in ("mask", "variance"):
+        if options.get(key) is not None:
+            whole = np.broadcast_to(options[key], arguments["observed"].shape)
+            options[key] = _cut(whole[first], window)
+    if before.shape != observed.shape:
+        options["boundary"] = "open"
+    if is_colour:
+        options["channel_axis"] = 0
+    with warnings.catch_warnings(action="ignore"):  # `restore` has given them.
+        residual = residual_map(_cut(observed, window), after, psf, **options)[0]
+    before, after = (a[: len(residual)] if is_colour else a for a in (before, after))
+    residual = residual.reshape(before.shape)
+    valid = np.isfinite(residual)
     # Poisson noise may have a background that is not in the result.
     background = getattr(arguments.get("noise"), "background", 0)
-    variance = _variance(arguments, first, window, predicted + background, tone)
-    residual = (residual - background) / np.sqrt(variance)
-    valid &= np.isfinite(residual)
     seen = residual[valid] if valid.any() else np.zeros(1)
     low, high = np.percentile(before[valid] if valid.any() else after, [0.1, 99.9])
     # A few bright stars must not stand for the whole picture.
@@ -114,45 +107,6 @@ def write_report(
     save_panels(path, rows, "\n".join(lines))
 
 
-def _variance(
-    arguments: dict[str, Any],
-    first: tuple[int, ...],
-    window: Sequence[range],
-    expected: np.ndarray,
-    tone: Encoding | None,
-) -> np.ndarray:
-    """Return the variance that `restore` gave the light of each pixel of the window."""
-    observed = arguments["observed"][first]
-    if arguments.get("variance") is not None:
-        variance = _cut(
-            np.broadcast_to(arguments["variance"], arguments["observed"].shape)[first], window
-        )
-        slope = 1 if tone is None else tone.slope(_cut(observed, window))
-        return np.where(variance > 0, variance, np.nan) * slope**2
-    shared = (
-        "noise",
-        "method",
-        "spacing",
-        "channel_axis",
-        "saturation",
-        "upscale",
-        "encoding",
-        "white",
-    )
-    options = {key: arguments[key] for key in shared if key in arguments}
-    if arguments.get("mask") is not None:
-        options["mask"] = arguments["mask"][first]
-    psf = arguments["psf"][0] if isinstance(arguments["psf"], list) else arguments["psf"]
-    with warnings.catch_warnings(action="ignore"):  # `restore` has given them.
-        findings = diagnose(observed, psf, **options).findings
-    if "brightness" in findings[0].label:  # Each colour has a third of each plane's noise.
-        others = sum(variance_at(finding.noise, 0) for finding in findings[1:])
-        return (findings[0].noise.variance(expected * 3**0.5) + others) / 3
-    planes = expected if len(findings) > 1 else expected[None]
-    each = [finding.noise.variance(plane) for finding, plane in zip(findings, planes, strict=True)]
-    return np.reshape(each, expected.shape)
-
-
 def _psf_panels(psf: np.ndarray) -> list[Panel]:
     """Return the PSF's middle plane, and its middle row or, of a volume, its xz section."""
     roots = np.sqrt(psf.clip(0) / psf.max()).reshape(*[1] * (3 - psf.ndim), *psf.shape)
@@ -171,22 +125,3 @@ def _psf_panels(psf: np.ndarray) -> list[Panel]:
 
 def _cut(array: Any, window: Sequence[range]) -> np.ndarray:
     return array[(..., *(slice(r.start, r.stop) for r in window))]
-
-
-def _blurred(
-    x: Any, psf: Any, window: Sequence[range], boundary: str, tone: Encoding | None
-) -> np.ndarray:
-    """Return a window of x's blurred light. Past an open border, the edge is repeated."""
-    if psf is None:
-        return _cut(x, window)
-    reads = []
-    for part, extent, length in zip(window, psf.shape, x.shape[-psf.ndim :], strict=True):
-        index = np.arange(part.start - (extent - 1) // 2, part.stop + extent // 2)
-        reads.append(index % length if boundary == "periodic" else index.clip(0, length - 1))
-    kernel = (psf / psf.sum())[(None,) * (x.ndim - psf.ndim)]
-    part = x[(..., *np.ix_(*reads))]
-    return fftconvolve(part if tone is None else tone.decode(part), kernel, mode="valid")
-
-
-def _decimated(x: Any, factors: Sequence[int]) -> np.ndarray:
-    return x[(..., *(slice(None, None, factor) for factor in factors))]

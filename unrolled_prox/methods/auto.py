@@ -39,7 +39,7 @@ class Classical(Method):
 
 @dataclass(frozen=True)
 class Auto(Method):
-    """Each method gets at most the share that its objection leaves, and a trial settles the rest."""
+    """Each method gets at most the share that its objection leaves. A trial settles the rest."""
 
     name, allows_for_psf = "auto", True
 

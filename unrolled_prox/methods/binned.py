@@ -1,4 +1,4 @@
-"""Any method at half the resolution: four times as fast, with half the noise and twice the reach."""
+"""Any method at half the resolution: four times as fast, with half the noise."""
 
 from dataclasses import dataclass, replace
 

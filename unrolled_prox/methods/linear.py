@@ -18,11 +18,11 @@ from torch import Tensor
 from ..imaging import completion
 from ..imaging.light import Estimate
 from ..imaging.view import View
+from ..noise.patches import some_patches
 from ..noise.spectrum import power_at
 from ..operators.bands import per_item
 from ..operators.differences import Gradient
 from .base import Method, Objection, Run
-from .sampling import some_patches
 from .scene import Scene, beyond
 
 _ORDERS = (1.0, 1.5, 2.0, 3.0)

@@ -32,7 +32,7 @@ class Clipping(NamedTuple):
     sigma: float
     hides_light: bool
 
-    def undone(self, values: Array, ndim: int) -> tuple[Array, Array | None]:
+    def undone(self, values: Array, ndim: int) -> tuple[Array, Array]:
         """Return the values with the mean of what noise lost put back, and the mere bounds."""
         xp, at_limit = library(values), values >= self.level
         near = (values >= self.level - _NEAR * self.sigma) & ~at_limit
@@ -43,7 +43,7 @@ class Clipping(NamedTuple):
         # On a star's steep flank, a pixel or two are that near by chance.
         grazes = at_limit & (under > 2) & (_CLIPPED_PER_NEAR * under >= limited)
         values = xp.where(grazes, values + math.sqrt(2 / math.pi) * self.sigma, values)
-        return values, at_limit & ~grazes if self.hides_light else None
+        return values, at_limit & ~grazes
 
 
 def find_limit(values: np.ndarray, type_limit: float | None, may_pile_up: bool) -> float | None:

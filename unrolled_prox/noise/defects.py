@@ -24,6 +24,8 @@ _RISE = 5.0
 _REACH = 3
 # The sharpness of a star about 1.1 pixels wide at half height, which is always taken for light.
 _SHARPEST_STAR = 12.0
+# As a `step`, in units of a PSF's peak: it hides what stands out by less than a tenth.
+_SLIGHT = 0.08
 # If more pixels than this share drop too sharply, it is the scene that is sharper than the PSF.
 _MOST_DROPS = 0.12
 
@@ -35,11 +37,13 @@ class Screen(NamedTuple):
         limit: The most that the first step down from a peak can be, over the next two; None if
             the PSF is too sharp to tell by that.
         least: Without a `limit`, how far a lone peak and a lone pit must stand out.
+        halo: Behind a sharp PSF, the most that light can stand out, over the curvature round it.
         step: The distance between the values that the data can have.
     """
 
     limit: float | None
     least: tuple[float, float]
+    halo: float | None
     step: float
 
     def defects(self, values: Array, valid: Array | None, variance: Variance, ndim: int) -> Array:
@@ -50,7 +54,7 @@ class Screen(NamedTuple):
         values = values if valid is None else library(values).where(valid, values, np.nan)
         if self.limit is not None:
             return _sharp_drops(values, variance, self.limit, self.step, min(ndim, 2))
-        peaks, pits = _standing_out(values, variance, self.step)
+        peaks, pits = _standing_out(values, variance, self.halo, self.step)
         return (peaks[0] > self.least[0]) | (pits[0] > self.least[1])
 
 
@@ -64,16 +68,17 @@ def find_defects(
     """Return the screen for `(patch, *spatial)` values, if one can be had, and their defects."""
     ndim, limit = values.ndim - 1, None if psf is None else _sharpness(psf)
     if limit is not None:
-        screen = Screen(limit, (0.0, 0.0), step)
+        screen = Screen(limit, (0.0, 0.0), None, step)
         found = screen.defects(values, valid, variance, ndim)
         if found.mean() <= _MOST_DROPS:
             return screen, found
     if ndim == 1:  # A spike in a signal may be its whole point.
         return None, np.zeros(values.shape, bool)
     seen = values if valid is None else np.where(valid, values, np.nan)
-    peaks, pits = _standing_out(seen, variance, step)
+    halo = None if psf is None or limit is not None else _halo(psf)
+    peaks, pits = _standing_out(seen, variance, halo, step)
     least = _beyond_lines(*peaks), _beyond_lines(*pits)
-    return Screen(None, least, step), (peaks[0] > least[0]) | (pits[0] > least[1])
+    return Screen(None, least, halo, step), (peaks[0] > least[0]) | (pits[0] > least[1])
 
 
 def _sharpness(psf: np.ndarray) -> float | None:
@@ -87,6 +92,16 @@ def _sharpness(psf: np.ndarray) -> float | None:
     # Allows for a star between pixels, and for one a third sharper than the PSF says.
     limit = 2 + 4 * float(max(ratios)) ** 2
     return limit if limit <= _SHARPEST_STAR else None
+
+
+def _halo(psf: np.ndarray) -> float | None:
+    """Return a `Screen.halo`, or None if the PSF itself would pass for a defect."""
+    section = np.pad(psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]], 2) / psf.max()
+    for halo in (_SHARPEST_STAR / 8, _SHARPEST_STAR / 4, _SHARPEST_STAR / 2):
+        (peaks, _), _ = _standing_out(section, lambda light: 0 * light, halo, _SLIGHT)
+        if not peaks.any():
+            return 2 * halo
+    return None
 
 
 def _sharp_drops(values: Array, variance: Variance, limit: float, step: float, ndim: int) -> Array:
@@ -105,7 +120,7 @@ def _sharp_drops(values: Array, variance: Variance, limit: float, step: float, n
     return over_window(operator.or_, functools.reduce(operator.or_, found), ndim, 1)
 
 
-def _standing_out(values: Array, variance: Variance, step: float) -> list[tuple[Array, Array]]:
+def _standing_out(values: Array, variance: Variance, most_halo: float | None, step: float) -> list[tuple[Array, Array]]:
     """Return, for peaks and for pits, how far each pixel stands out from its eight neighbours.
 
     First from all but one, as a defect does, and then from all but two, as a thin line does. Each
@@ -133,16 +148,20 @@ def _standing_out(values: Array, variance: Variance, step: float) -> list[tuple[
 
     high = ranked(sides[::-1], corners[::-1], xp.maximum, xp.minimum)
     low = ranked(sides, corners, xp.minimum, xp.maximum)
-    halo = (sides[1] + sides[2] - corners[1] - corners[2]).clip(0, None) / 2
-    sigma = variance(xp.maximum(values, high[1])) ** 0.5 + step / 4
-    most = _RISE * sigma + 2 * (high[1] - low[1])
+    halo = (sides[1] + sides[2] - corners[1] - corners[2]) / 2
+    most = _RISE * (variance(xp.maximum(values, high[1])) ** 0.5 + step / 4)
+    if most_halo is None:  # A sharp scene is rough, and its only points are stars.
+        for_pits = most + 2 * (high[1] - low[1])
+        for_peaks = for_pits + _SHARPEST_STAR * halo.clip(0, None)
+    else:
+        for_pits = for_peaks = most + most_halo * abs(halo)
 
     def beyond(heights: list[Array], least: Array) -> tuple[Array, Array]:
         lone, in_line = (xp.where(height > least, height, 0) for height in heights)
         return lone, in_line
 
-    peaks = beyond([values - level for level in high], most + _SHARPEST_STAR * halo)
-    return [peaks, beyond([level - values for level in low], most)]
+    peaks = beyond([values - level for level in high], for_peaks)
+    return [peaks, beyond([level - values for level in low], for_pits)]
 
 
 def _beyond_lines(lone: np.ndarray, in_line: np.ndarray) -> float:

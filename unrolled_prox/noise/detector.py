@@ -89,20 +89,22 @@ class Detector(NamedTuple):
         channels = [raw.data[:, channel] for channel in range(count)]
         blank = None if self.blank is None else self.blank.pixels(channels, self.ndim)
         valid = functools.reduce(both, self.usable(raw), None if blank is None else ~blank)
-        light, bounds, variances = [], [], []
+        light, bounds, limited, variances = [], [], [], []
         for channel, (values, clipping) in enumerate(zip(channels, self.clippings, strict=True)):
             values = values if valid is None else xp.where(valid, values, 0)
             if clipping is not None:
                 values, bound = clipping.undone(values, self.ndim)
-                bounds += [] if bound is None else [bound]
+                bounds += [bound] * clipping.hides_light
+                limited.append(values >= clipping.level)
             if raw.variance is not None:
                 slope = 1 if self.encoding is None else self.encoding.slope(values)
                 variances.append(raw.variance[:, channel] * slope**2)
             light.append(values if self.encoding is None else self.encoding.decode(values))
         variance = _typical_in_holes(sum(variances) / count, valid) if variances else None
+        hiding = functools.reduce(operator.or_, bounds) if bounds else None
         # A colour that is not clipped still tells much, so only white is a mere bound.
-        white = functools.reduce(operator.and_, bounds) if len(bounds) == count else None
-        tinted = functools.reduce(operator.or_, bounds) if bounds and count > 1 else None
+        white = functools.reduce(both, limited, hiding) if bounds and len(limited) == count else None
+        tinted = hiding if count > 1 else None
         planes = to_opponent(light) if count > 1 else light
         return Readout(
             [Pixels(p, valid, None if i else white, variance) for i, p in enumerate(planes)],

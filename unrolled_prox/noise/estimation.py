@@ -20,6 +20,7 @@ _PLENTY_OF_BLOCKS = 400
 _LEAST_NOISE = 0.003
 # Laws whose variances differ by less than this share, in the mean square, restore alike.
 _ALIKE = 0.1
+_ROUNDING = 1e-4
 # Too few pixels for the reader are measured in runs of this many.
 _RUN = 32
 
@@ -63,17 +64,20 @@ def estimate_noise(
         psf: Their blur.
         name: One of `NAMES`, for the first plane's law. The others' is Gaussian.
     """
-    measured = None
+    measured: list[Blocks] = []
     if planes[0].ndim > 2:
-        flat = [a if a is None else a.reshape(-1, *a.shape[-2:]) for a in (*planes, valid)]
-        measured = measure_blocks(flat[:-1], flat[-1], psf, _PLENTY_OF_BLOCKS)  # type: ignore[arg-type]
+        # A grey picture that is stored in colour has only rounding in its colour differences.
+        ranges = [np.ptp(sample_of(plane, valid)) for plane in planes]
+        shown = planes if min(ranges) > _ROUNDING * ranges[0] else planes[:1]
+        *flat, seen = (a if a is None else a.reshape(-1, *a.shape[-2:]) for a in (*shown, valid))
+        measured = measure_blocks(flat, seen, psf, _PLENTY_OF_BLOCKS) or []  # type: ignore[arg-type]
     found = []
     for index, plane in enumerate(planes):
         spectrum, stripes = None, (0.0, 0.0)
-        if measured is None:
-            levels = _along_runs(plane, valid)
-        else:
+        if index < len(measured):
             levels, spectrum, stripes = _by_reader(measured[index])
+        else:
+            levels = _along_runs(plane, valid)
         law = _law(levels, sample_of(plane, valid), "gaussian" if index else name)
         # The scene hides noise at the lowest frequencies, and the harm is done just above those.
         harm = 1.0 if spectrum is None else (spectrum[0] + spectrum[1]) / 2
@@ -133,6 +137,7 @@ def _law(levels: _Levels, values: np.ndarray, name: str) -> Noise:
     variance = max(levels.variance, least)
     if name == "poisson" or (name == "auto" and levels.grows and levels.variance > least):
         return _photon_law(levels._replace(variance=variance), float(values.min()))
+    variance = max(min(variance, values.var(dtype=float)), least)  # All there is.
     return Laplace((variance / 2) ** 0.5) if name == "laplace" else Gaussian(variance**0.5)
 
 

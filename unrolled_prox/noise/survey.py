@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import both, rounded, sample_of, shifts
+from .._arrays import both, least_step, rounded, sample_of, shifts
 from .._checks import require
 from .blanks import find_blank
 from .clipping import Clipping, find_limit, is_flat_top
@@ -56,7 +56,7 @@ class Survey(NamedTuple):
 
 
 def survey_detector(raw: Raw, known: Known) -> Survey:
-    """Take floating-point `(patch, channel, *spatial)` arrays: one channel, or red, green and blue."""
+    """Take floating-point `(patch, channel, *spatial)` arrays of one channel or three colours."""
     detector = first_look(raw, known)
     readout = detector.read_light(raw)
     require(
@@ -126,7 +126,9 @@ def _defects(
     screens, bad = [], np.zeros(planes[0].values.shape, bool)
     for pixels, plane in zip(planes, found, strict=True):
         variance = replace(plane.noise, measured=pixels.variance).variance
-        screen, own = find_defects(*pixels[:2], variance, known.psf, _step(*pixels[:2]))
+        screen, own = find_defects(
+            *pixels[:2], variance, known.psf, least_step(sample_of(*pixels[:2])[::8])
+        )
         screens.append(screen if known.is_wary or own.any() else None)
         bad |= own
     return screens, bad
@@ -171,12 +173,6 @@ def _clipping(
         sigma = rounded(math.sqrt(variance) * detector.scale / slope)
         clippings.append(Clipping(float(level), sigma, hides_light))
     return tuple(clippings), tuple(counts)
-
-
-def _step(values: np.ndarray, valid: np.ndarray | None) -> float:
-    """Return the least distance between two values."""
-    levels = np.unique(sample_of(values, valid)[::8])
-    return float(np.diff(levels).min()) if len(levels) > 1 else 0.0
 
 
 def _scale(pixels: Pixels, noise: Noise | str) -> float:

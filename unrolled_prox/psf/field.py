@@ -6,7 +6,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
+from .._arrays import least_step, sample_of
 from .._checks import require
+from ..noise.blanks import find_blank
+from ..noise.clipping import find_limit
+from ..noise.laws import variance_at
+from ..noise.patches import some_patches
+from ..noise.pixels import Pixels, Raw
+from ..noise.survey import Known, survey_detector
 from .resampling import along
 
 _BLOCK = 32  # The side of the squares in which the ground is read.
@@ -35,17 +42,24 @@ class Field:
     def of(cls, image: np.ndarray, clipped: np.ndarray) -> "Field":
         """Take an image that is NaN at the pixels to ignore."""
         require_detail(image)
-        values = np.where(np.isfinite(image) & ~_blank_margins(image), image, np.nan)
+        valid, blank = np.isfinite(image), find_blank([image[None]])
+        if blank is not None:
+            valid &= ~blank.pixels([image], image.ndim)
         # Removing the offset and the unit first leaves float32 enough for any data.
-        values = values - np.nanmedian(sample(values))
+        values = np.where(valid, image, np.nan) - np.median(sample_of(image, valid))
         values = (values / (np.nanmax(np.abs(values)) or 1)).astype(np.float32)
-        noise = max(_pixel_noise(values), 1e-6)
-        quantum = _quantum(sample(values))
-        relief = np.nan_to_num(values - _ground(values))
-        hot, level = _hot_pixels(relief, max(noise, quantum))
+        part = some_patches(Pixels(values[None], valid[None]))(values[None])
+        detector = survey_detector(Raw(part[:, None]), Known(is_wary=True)).detector
+        (noise, screen, _), scale = detector.planes[0], detector.scale
+        relief, hot = np.nan_to_num(values - _ground(values)), np.zeros(image.shape, bool)
+        if screen is not None:
+            for index in np.ndindex(image.shape[:-2]):  # A plane at a time, to spare memory.
+                hot[index] = screen.defects(values[index] / scale, None, noise.variance, 2)
+        level = _median_around(relief, hot)
         values[hot] += level - relief[hot]
         relief[hot] = level
-        return cls(values, relief, clipped & ~hot, noise, quantum)
+        sigma = max(math.sqrt(variance_at(noise.law, 0)) * scale, 1e-6)
+        return cls(values, relief, clipped & ~hot, sigma, least_step(sample(values)))
 
 
 def require_detail(image: np.ndarray) -> None:
@@ -58,35 +72,15 @@ def clipped_pixels(image: np.ndarray, saturation: float | None = None) -> np.nda
     """Return where the image is at its stated ceiling, or else at a top that looks like one."""
     if saturation == math.inf:
         return np.zeros(image.shape, bool)
-    top = float(np.nanmax(image))
-    if saturation is not None and top >= saturation:
-        return image >= saturation
-    at_top = image == top
-    is_full_scale = top + 1 in {2**bits for bits in (8, 10, 12, 14, 15, 16)}
-    # Three equal pixels that touch are a plateau, but a symmetric peak has two, four or eight.
-    patches = np.bincount(ndimage.label(at_top)[0][at_top])
-    return at_top & (is_full_scale or any(n not in (0, 1, 2, 4, 8) for n in patches))
+    if saturation is None or np.nanmax(image) < saturation:
+        saturation = find_limit(image[np.isfinite(image)], math.inf, may_pile_up=True)
+    return image >= saturation
 
 
 def bulk(deviations: np.ndarray) -> np.ndarray:
     """Return which values are no outliers, even if most are equal, as small counts are."""
     distances = np.abs(deviations - np.median(deviations))
-    return distances <= max(4.5 * np.median(distances), 1.5 * _quantum(distances))
-
-
-def _quantum(values: np.ndarray) -> float:
-    """Return the least difference between values: one count, or next to 0 for real numbers."""
-    steps = np.diff(np.unique(values))
-    steps = steps[steps > 1e-6 * np.ptp(values)]
-    return float(steps.min()) if steps.size else 0.0
-
-
-def _pixel_noise(values: np.ndarray) -> float:
-    """Return a pixel's noise, from pairs two apart, as resampling ties neighbours together."""
-    rows = values.reshape(-1, values.shape[-1])
-    rows = rows[:: math.ceil(values.size / _SAMPLES) | 1]
-    steps = sample(rows[:, 2:] - rows[:, :-2])
-    return float(steps[bulk(steps)].std()) / math.sqrt(2) if steps.size else 0.0
+    return distances <= max(4.5 * np.median(distances), 1.5 * least_step(distances))
 
 
 def smoothed_noise(sigma: float, ndim: int) -> float:
@@ -100,21 +94,6 @@ def sample(values: np.ndarray) -> np.ndarray:
     """Return the finite values of an even selection."""
     some = values.ravel()[:: math.ceil(values.size / _SAMPLES) | 1]
     return some[np.isfinite(some)]
-
-
-def _blank_margins(image: np.ndarray) -> np.ndarray:
-    """Return the patches of zeros that pad a mosaic or a registered frame.
-
-    They differ from a dark ground in that the rest is a level of its own, or noise about 0.
-    """
-    is_zero = image == 0
-    if is_zero.mean() < 1e-3:
-        return np.zeros_like(is_zero)
-    patches = ndimage.grey_opening(is_zero, (1, 5, 5)[-image.ndim :])
-    if patches.all() or is_zero[~patches].mean() > 0.2:
-        return np.zeros_like(is_zero)
-    low, middle = np.percentile(sample(image[~patches]), [5, 50])
-    return patches & (low < 0 or 0.7 * middle < low < middle)
 
 
 def _ground(values: np.ndarray) -> np.ndarray:
@@ -134,17 +113,12 @@ def _ground(values: np.ndarray) -> np.ndarray:
     return levels.astype(np.float32)
 
 
-def _hot_pixels(relief: np.ndarray, noise: float) -> tuple[np.ndarray, np.ndarray]:
-    """Return the pixels that are sharper along Y or X than any optics, and what to put there."""
-    hot = relief > 5 * noise
-    *planes, y, x = np.nonzero(hot)
+def _median_around(relief: np.ndarray, where: np.ndarray) -> np.ndarray:
+    """Return the median of the 3×3 pixels round each of some."""
+    *planes, y, x = np.nonzero(where)
     height, width = relief.shape[-2:]
-    beside = [
-        relief[(*planes, abs(y - dy), abs(x - dx))]
-        + relief[(*planes, (y + dy) % height, (x + dx) % width)]
-        for dy, dx in np.eye(2, dtype=int)
+    near = [
+        relief[(*planes, abs(y + dy - 1).clip(0, height - 1), abs(x + dx - 1).clip(0, width - 1))]
+        for dy, dx in np.ndindex(3, 3)
     ]
-    level = np.minimum(*beside) / 2
-    is_hot = level < 0.04 * relief[hot] + noise
-    hot[hot] = is_hot
-    return hot, level[is_hot]
+    return np.median(near, 0)

@@ -84,10 +84,14 @@ def mismatch_variance(
 
     # The plain spectra are few and quick to fit, and mostly settle that the PSF is right.
     for knees, slopes in ((_KNEES[:1], _SLOPES[1:]), (_KNEES, _SLOPES)):
-        scenes = ((frequency**2 + knees[:, None, None] ** 2) ** (-slopes[:, None] / 2)).reshape(-1, len(power))
+        scenes = ((frequency**2 + knees[:, None, None] ** 2) ** (-slopes[:, None] / 2)).reshape(
+            -1, len(power)
+        )
         costs, levels = _fitted(power, scenes[:, None] * (passed + _ERRORS[:, None] * error))
         best, index = np.unravel_index(costs.argmin(), costs.shape)
-        evidence = (costs[:, 0].min() - costs[best, index]) / (_EVIDENCE + _TOTAL_EVIDENCE / len(power))
+        evidence = (costs[:, 0].min() - costs[best, index]) / (
+            _EVIDENCE + _TOTAL_EVIDENCE / len(power)
+        )
         belief = float(np.clip((evidence - _DOUBT) / (1 - _DOUBT), 0, 1))
         if not belief > 0:
             return 0.0

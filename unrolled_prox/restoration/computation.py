@@ -1,4 +1,4 @@
-"""Computing: decisions and tensors in, tensors out. Nothing here reads a value or branches on one."""
+"""Computing: decisions and tensors in, tensors out. Nothing here branches on a value."""
 
 import functools
 import operator
@@ -203,7 +203,7 @@ def _finished(x: Tensor, decision: Decision, readout: Readout, factors: Sequence
 
 
 def _with_observed_hue(x: Tensor, readout: Readout, reach: int, factors: Sequence[int]) -> Tensor:
-    """Where a colour clips, the hue is not the scene's through the PSF, so sharpening falsifies it."""
+    """Where a colour begins to clip, the PSF does not explain the hue, so it is not sharpened."""
     tinted: Any = readout.tinted
     reach = -(-reach // max(factors))
     near = over_window(operator.or_, tinted, 2, reach + 1) & over_window(
@@ -211,8 +211,13 @@ def _with_observed_hue(x: Tensor, readout: Readout, reach: int, factors: Sequenc
     )
     share = over_window(operator.add, near.to(x.dtype), 2, 1) / 9
     share = share if readout.planes[0].valid is None else share * readout.planes[0].valid
-    zero = torch.zeros_like(share)
-    hue = torch.stack(from_opponent([zero, readout.planes[1].values, readout.planes[2].values]), 1)
-    return torch.lerp(
-        x, x.mean(1, keepdim=True) + repeated(hue, factors), repeated(share[:, None], factors)
-    )
+    bright, *differences = (plane.values for plane in readout.planes)
+    hue = torch.stack(from_opponent([torch.zeros_like(share), *differences]), 1)
+    share, before, hue = (repeated(a, factors) for a in (share[:, None], bright[:, None], hue))
+    grey, white = x.mean(1, keepdim=True), readout.planes[0].clipped
+    # Short of white, the methods took clipped colours at their value, and would draw dark ripples.
+    is_misread = repeated((tinted if white is None else tinted & ~white)[:, None], factors)
+    grey = torch.where(is_misread, grey.maximum(before / 3**0.5), grey)
+    # What the sharpening darkens keeps the ratios of its colours.
+    dimming = (3**0.5 * grey / before.clamp_min(torch.finfo(x.dtype).eps)).clamp(0, 1)
+    return torch.lerp(x, grey + dimming * hue, share)

@@ -13,10 +13,10 @@ from ..imaging.view import View, Whole
 from ..methods.base import Choice, Method, Run
 from ..methods.names import networks_for, takes_only_gaussian_noise
 from ..methods.normalised import LEAST_CONTRAST
-from ..methods.sampling import some_patches
 from ..methods.scene import Circumstances, Scene
 from ..noise.floor import no_light
 from ..noise.laws import Gaussian, Laplace, Noise, Poisson, variance_at
+from ..noise.patches import some_patches
 from ..noise.pixels import Pixels
 from ..noise.survey import Known, Survey, first_look, survey_detector
 from ..psf.mismatch import mismatch_variance
@@ -140,7 +140,7 @@ def _can_join(sample: Sample, noises: Sequence[Noise | str]) -> bool:
 
 
 def _part(choice: Choice, joins_colours: bool) -> tuple[Choice, float]:
-    """Return the methods that do or do not join colours as a choice of their own, and its weight."""
+    """Return the methods that do or do not join colours as a choice, and its weight."""
     pairs = [(m, w) for m, w in zip(*choice[:2], strict=True) if m.joins_colours == joins_colours]
     total = sum(weight for _, weight in pairs)
     methods, weights = tuple(m for m, _ in pairs), tuple(w / total for _, w in pairs)

@@ -100,7 +100,7 @@ class Decision(NamedTuple):
         if not any(method.allows_for_psf for method in choice.methods):
             noises = [replace(noise, error=0.0) for noise in noises]
         has_mask = detector.has_holes or detector.blank or any(p.screen for p in detector.planes)
-        arrays = bool(has_mask), [bool(c and c.hides_light) for c in detector.clippings]
+        arrays = bool(has_mask), [c and c.hides_light for c in detector.clippings]
         laws = [
             (
                 type(n.law),

@@ -26,7 +26,8 @@ DEFAULT_MEMORY = 2e9
 class Options:
     """The arguments of `restore` that all items share, with one number per axis where it takes one.
 
-    `module` is the solver or the network that the user gave as the method. `spacing` is relative to the least, or None if it is the same along every axis.
+    `module` is the solver or the network that the user gave as the method. `spacing` is relative
+    to the least, or None if it is the same along every axis.
     """
 
     method: Method
@@ -61,7 +62,7 @@ class Options:
             require_positive("tol", self.tol)
         require(
             not self.sets_stopping or isinstance(self.module, Solver) or self.method.iterates,
-            "iterations and tol are for solvers; a network or a filter has a fixed number of layers",
+            "iterations and tol are for solvers; a network has a fixed number of layers",
         )
         require(
             self.floor in ("auto", None)

@@ -1,4 +1,4 @@
-"""The pixels that a survey sees: a small image whole, and of a large one the patches that tell most.
+"""The pixels that a survey sees: a small image whole, and patches of a large one.
 
 Every pixel of a large image is looked at, a chunk at a time. The patches that are kept are spread
 evenly over those that hold anything, and take in its brightest and its darkest value.

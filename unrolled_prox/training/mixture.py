@@ -244,7 +244,7 @@ def _noisy(
 
 
 def _estimated(rng: Rng, noise: np.ndarray, is_large: bool) -> list[Description]:
-    """Describe each plane of `(picture, plane, ...)` noise, with the errors that an estimate has."""
+    """Describe each plane of `(picture, plane, ...)` noise, with an estimate's errors."""
     coarseness, rows = np.array([1, 1, 0.9, 0.6, 0.2, 0]), []
     for picture in noise:
         powers, fault = np.stack([powers_of(plane) for plane in picture]) + 1e-3, rng.random()

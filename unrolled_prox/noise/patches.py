@@ -1,4 +1,4 @@
-"""The small part of an image on which methods are tuned and tried."""
+"""A small part of an image, spread over it, on which to measure and to try things."""
 
 import itertools
 import math
@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .._arrays import evenly
-from ..noise.pixels import Pixels
+from .pixels import Pixels
 
 # With 15% hidden, so many pixels tell apart errors that differ by a thousandth of the noise's.
 _MOST_PIXELS = 2**16

@@ -1,0 +1,70 @@
+"""The choice of method follows the data smoothly, and each method can be named."""
+
+import numpy as np
+import pytest
+from scipy import fft
+
+import unrolled_prox as up
+from tests.restoration.pictures import blurred, clouds, counted, gaussian, noisy, photograph, psnr
+from unrolled_prox.methods.linear import Linear
+from unrolled_prox.methods.names import METHODS
+
+PSF = gaussian(1.2, 1.2)
+
+
+def mixture(*arguments, **options):
+    return dict(up.diagnose(*arguments, **options).findings[0].mixture)
+
+
+@pytest.mark.parametrize("name", METHODS)
+def test_each_method_restores_by_its_name(name):
+    clean = photograph()
+    observed = noisy(blurred(clean, PSF), 1.5)
+    assert psnr(up.restore(observed, PSF, method=name), clean) > psnr(observed, clean) + 1
+
+
+def test_a_star_that_brightens_turns_the_method_gradually():
+    ground, star = noisy(blurred(photograph(), PSF), 3), np.pad(PSF, (28, 27))
+    shares = [
+        mixture(ground + flux * star, PSF, method="classical").get("classical, calibrated", 0)
+        for flux in np.geomspace(5e3, 6e4, 40)
+    ]
+    assert (shares[0], shares[-1]) == (0, 1)
+    assert np.abs(np.diff(shares)).max() <= 0.25
+
+
+def test_neighbouring_frames_get_one_look():
+    scene = 3 * clouds((96, 96), 3)
+    results = [up.restore(counted(scene, seed)) for seed in range(3)]
+    roughness = [np.diff(result).std() for result in results]
+    assert max(roughness) < 1.25 * min(roughness)
+
+
+def test_a_faint_scene_is_tried_and_a_clear_one_is_not():
+    assert "hidden pixels" in up.diagnose(counted(clouds((96, 96)))).reason
+    assert mixture(noisy(photograph(96, 96), 10)) == {"learned": 1}
+
+
+def test_the_trial_keeps_what_a_filter_would_smear():
+    scene = np.where(np.hypot(*np.mgrid[-48:48, -48:48]) < 30, 30.0, 0)
+    observed = noisy(scene, 12)
+    assert "hidden pixels" in up.diagnose(observed).reason
+    assert (
+        psnr(up.restore(observed), scene) > psnr(up.restore(observed, method="linear"), scene) + 2
+    )
+
+
+def test_the_linear_method_is_tikhonovs_filter(monkeypatch):
+    monkeypatch.setattr(Linear, "suited_to", lambda *_: Linear((1.5,), 2.0))
+    observed = noisy(photograph(), 5).astype(float)
+    result = up.restore(observed, PSF, method="linear", boundary="periodic", noise=up.Gaussian(5))
+    transfer = fft.fft2(fft.ifftshift(np.pad(PSF, (28, 27))))
+    steps = (2 * np.sin(np.pi * fft.fftfreq(64))) ** 2
+    gain = transfer.conj() / (abs(transfer) ** 2 + (1.5**2 * (steps[:, None] + steps)) ** 2)
+    np.testing.assert_allclose(result, fft.ifft2(fft.fft2(observed) * gain).real, atol=0.3)
+
+
+def test_diagnose_shows_the_allowance_for_a_wrong_psf():
+    observed = noisy(blurred(photograph(128, 128), gaussian(1.8, 1.8)), 1.5)
+    assert "allowance for an inexact PSF" in str(up.diagnose(observed, gaussian(2.5, 2.5)))
+    assert "allowance" not in str(up.diagnose(observed, gaussian(1.8, 1.8)))
