@@ -67,7 +67,7 @@ def sample_of(values: np.ndarray, valid: np.ndarray | None) -> np.ndarray:
 def least_step(values: np.ndarray) -> float:
     """Return the least difference between values: one count, or next to 0 for real numbers."""
     steps = np.diff(np.unique(values))
-    steps = steps[steps > 1e-6 * np.ptp(values)]
+    steps = steps[steps > 1e-6 * np.quantile(abs(values), 0.99, method="lower")]  # no rounding
     return float(steps.min()) if steps.size else 0.0
 
 

@@ -56,7 +56,7 @@ def test_the_trial_keeps_what_a_filter_would_smear():
 
 def test_the_linear_method_is_tikhonovs_filter(monkeypatch):
     monkeypatch.setattr(Linear, "suited_to", lambda *_: Linear((1.5,), 2.0))
-    observed = noisy(photograph(), 5).astype(float)
+    observed = noisy(np.full((64, 64), 100), 5).astype(float)
     result = up.restore(observed, PSF, method="linear", boundary="periodic", noise=up.Gaussian(5))
     transfer = fft.fft2(fft.ifftshift(np.pad(PSF, (28, 27))))
     steps = (2 * np.sin(np.pi * fft.fftfreq(64))) ** 2

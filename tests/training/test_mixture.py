@@ -43,7 +43,7 @@ def test_a_batch_has_the_blur_and_about_the_noise_that_it_states(kind, colour):
     for seed in range(3):
         view, clean = draw(np.random.default_rng(seed), mixture, IMAGES, 2, 80, 0.5)
         reach = view.instrument.extents[0] // 2
-        pairs = zip(clean[:, 0], view.instrument.psf[:, 0], strict=True)
+        pairs = zip(clean[:, 0], view.instrument.psf[:, 0].expand(len(clean), -1, -1), strict=True)
         blurred = torch.tensor(np.array([signal.convolve2d(*pair, "valid") for pair in pairs]))
         inner = ..., slice(reach, -reach), slice(reach, -reach)
         residual = view.values[inner] - blurred[:, None]

@@ -92,10 +92,8 @@ class View(NamedTuple):
         def plain_or_numbers(column: Sequence[Any]) -> Any:
             return column[0] if _are_one_number(column) else numbers(column)
 
-        values, valid, clipped, measured = [
-            None if (array := interleaved([p[field] for p in planes])) is None else array[:, None]
-            for field in range(4)
-        ]
+        arrays = Pixels(*[interleaved([plane[field] for plane in planes]) for field in range(4)])
+        values, valid, clipped, measured = arrays.mapped(lambda array: array[:, None])
         spectrum = None
         if noises[0].spectrum is not None:
             spectrum = interleaved([_spectra(noise.spectrum, like) for noise in noises])
@@ -104,7 +102,6 @@ class View(NamedTuple):
         whole = (
             None if wholes is None else Whole(*[numbers([w[i] for w in wholes]) for i in range(3)])
         )
-        assert values is not None
         return cls(values, valid, clipped, noise, instrument, lowest, whole, count)
 
     @classmethod

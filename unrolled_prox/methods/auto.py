@@ -47,7 +47,7 @@ class Auto(Method):
         objection, (need, floored) = Learned().objection(scene), scene.need_of_floor
         methods: list[Method] = [Learned(), Fitted(), Calibrated()]
         most = [_share(method, scene) for method in methods]
-        most[1] -= most[0]  # The fitted rule only stands in for the learned model.
+        most[1] -= most[0]  # The fitted rule only stands in for the learned model, binned or not.
         reason = objection.words if most[0] < PARTS else "the image is within its range"
         reason = floored if round(PARTS * need) else reason
         if _can_try(scene):
@@ -56,6 +56,7 @@ class Auto(Method):
                 coarse = [Binned(Learned()), Binned(Binned(Learned()))]
                 methods += [linear, *coarse]
                 most += [faint, *(min(faint, _share(method, scene)) for method in coarse)]
+                most[1] = max(most[1] - max(most[-2:]), 0)
             if sum(most) > PARTS:
                 pairs = [
                     (m if m is linear else m.suited_to(scene), n)

@@ -51,28 +51,23 @@ class Fitted(Method):
         return replace(self, halves_colour=halves)
 
     def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
-        return (400 if ndim == 1 else 600) * (2 if planes > 1 else 1)
+        return 400 if ndim == 1 else 600
 
     def __call__(self, view: View, run: Run) -> Estimate:
         if view.planes == 1:
             return self._solve(view, run)
-        bright, colour = (
-            view.mapped(lambda a, s=some: _of_pictures(a)[:, s].flatten(0, 1))._replace(planes=1)  # type: ignore[misc]
-            for some in (slice(1), slice(1, 3))
-        )
-        colour = colour._replace(least=None, clipped=None)
-        hues = (Binned(self) if self.halves_colour else self)(colour, run._replace(report=None))
+        # One plane at a time needs a third of the memory.
+        inner, quiet = Binned(self) if self.halves_colour else self, run._replace(report=None)
+        hues = [inner(_plane(view, i)._replace(least=None, clipped=None), quiet) for i in (1, 2)]
 
         def with_hues(first: Estimate) -> Estimate:
-            scene, predicted = (
-                torch.cat([a[:, None], b.unflatten(0, (-1, 2))], 1).flatten(0, 1)
-                for a, b in zip(first[:2], hues[:2], strict=True)
-            )
+            parts = [first, *hues]
+            scene, predicted = [torch.stack([e[i] for e in parts], 1).flatten(0, 1) for i in (0, 1)]
             return Estimate(scene, predicted, _floor(view))
 
         report = run.report
         wrapped = report and (lambda count, first: report(count, lambda: with_hues(first())))
-        return with_hues(self._solve(bright, run._replace(report=wrapped)))
+        return with_hues(self._solve(_plane(view, 0), run._replace(report=wrapped)))
 
     def _solve(self, view: View, run: Run) -> Estimate:
         solver = run.networks.given
@@ -112,5 +107,5 @@ def _floor(view: View) -> Tensor | None:
     return None if view.least is None else per_item(view.least, view.values)
 
 
-def _of_pictures(array: Tensor) -> Tensor:
-    return array.unflatten(0, (-1, 3))
+def _plane(view: View, index: int) -> View:
+    return view.mapped(lambda array: array[index :: view.planes])._replace(planes=1)

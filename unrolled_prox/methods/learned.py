@@ -44,7 +44,8 @@ class Learned(Method):
             "the learned model can lose when so much of an image is near its border",
         )
         objections = _outside_training(scene), Fitted().objection(scene), near_border
-        return max(objections, key=lambda objection: objection.weight)
+        weight = max(objection.weight for objection in objections)
+        return Objection(weight, next(o.words for o in objections if 2 * o.weight >= weight))
 
     def decide(self, scene: Scene) -> Choice:
         ndim, objection = len(scene.shape), _outside_training(scene)
@@ -83,13 +84,14 @@ class Given(Method):
         return super().decide(scene)._replace(reason=f"{self.title} was asked for")
 
     def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
-        alike = Learned() if self.is_corrected or planes > 1 else Fitted()
+        alike = Learned() if self.is_corrected else Fitted()
         return alike.bytes_per_pixel(ndim, is_blurred, planes)
 
     def __call__(self, view: View, run: Run) -> Estimate:
         view, given = view if self.has_floor else view._replace(least=None), run.networks.given
-        is_network = isinstance(given, Model | Unrolled)
-        return by_network(view, given, run) if is_network else Fitted()(view, run)  # type: ignore[arg-type]
+        if isinstance(given, Model | Unrolled):
+            return by_network(view, given, run)
+        return Fitted()(view, run)
 
 
 def by_network(view: View, network: Model | Unrolled, run: Run) -> Estimate:

@@ -122,6 +122,8 @@ class _Spectrum:
                 waves = np.exp(1j * np.outer(np.arange(len(transfer)), angles))
                 transfer = np.tensordot(transfer, waves, (0, 0))
             self.passed = abs(transfer.ravel()) ** 2
+        if not scene.noises[plane].is_estimated:
+            self.noise = np.full(self.power.shape, scene.wholes[plane].sigma ** 2)
         if (powers := scene.noises[plane].spectrum) is not None:
             radius = np.hypot(*np.meshgrid(*self.angles, indexing="ij")[-2:]).ravel() / np.pi
             self.noise = scene.wholes[plane].sigma ** 2 * power_at(powers, radius)  # type: ignore[arg-type]
@@ -135,7 +137,7 @@ class _Spectrum:
         misfit = lost**2 @ (counts * power)
         if self.noise is None:
             scores = misfit / (lost @ counts + 1e-9) ** 2
-        else:  # Cross-validation needs white noise, so this is Stein's estimate of the error.
+        else:  # The noise is known or not white, so this is Stein's estimate of the error.
             scores = misfit + 2 * (1 - lost) @ (counts * noise)
         index = int(scores.argmin())
         detail = counts @ (1 / (1 + penalty[index])) / counts.sum()

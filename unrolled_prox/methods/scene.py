@@ -108,7 +108,11 @@ class Scene:
         if len(self.shape) == 3 and self.psf is not None:
             return Objection(1.0, "it is a blurred volume")
         skew, height = self.darkness
-        needs = [Objection(beyond(skew, _POINTS_SKEW), "it shows points of light")]
+        needs = [
+            Objection(
+                beyond(skew * abs(skew), _POINTS_SKEW**2 / 2**0.5), "it shows points of light"
+            )
+        ]
         # Smooth colour is worth more to a night photograph than a floor is.
         if self.psf is not None and len(self.planes) == 1:
             weight = min(beyond(skew, _OBJECTS_SKEW), 1 - beyond(height, _ON_THE_GROUND))

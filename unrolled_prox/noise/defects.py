@@ -120,7 +120,9 @@ def _sharp_drops(values: Array, variance: Variance, limit: float, step: float, n
     return over_window(operator.or_, functools.reduce(operator.or_, found), ndim, 1)
 
 
-def _standing_out(values: Array, variance: Variance, most_halo: float | None, step: float) -> list[tuple[Array, Array]]:
+def _standing_out(
+    values: Array, variance: Variance, most_halo: float | None, step: float
+) -> list[tuple[Array, Array]]:
     """Return, for peaks and for pits, how far each pixel stands out from its eight neighbours.
 
     First from all but one, as a defect does, and then from all but two, as a thin line does. Each
@@ -150,18 +152,19 @@ def _standing_out(values: Array, variance: Variance, most_halo: float | None, st
     low = ranked(sides, corners, xp.minimum, xp.maximum)
     halo = (sides[1] + sides[2] - corners[1] - corners[2]) / 2
     most = _RISE * (variance(xp.maximum(values, high[1])) ** 0.5 + step / 4)
+    rough = most + 2 * (high[1] - low[1])
     if most_halo is None:  # A sharp scene is rough, and its only points are stars.
-        for_pits = most + 2 * (high[1] - low[1])
-        for_peaks = for_pits + _SHARPEST_STAR * halo.clip(0, None)
+        for_peaks, for_pits = rough + _SHARPEST_STAR * halo.clip(0, None), rough
     else:
-        for_pits = for_peaks = most + most_halo * abs(halo)
+        for_peaks = for_pits = most + most_halo * abs(halo)
 
-    def beyond(heights: list[Array], least: Array) -> tuple[Array, Array]:
-        lone, in_line = (xp.where(height > least, height, 0) for height in heights)
-        return lone, in_line
+    def beyond(height: Array, least: Array) -> Array:
+        return xp.where(height > least, height, 0)
 
-    peaks = beyond([values - level for level in high], for_peaks)
-    return [peaks, beyond([level - values for level in low], for_pits)]
+    return [
+        (beyond(values - high[0], for_peaks), beyond(values - high[1], rough)),
+        (beyond(low[0] - values, for_pits), beyond(low[1] - values, rough)),
+    ]
 
 
 def _beyond_lines(lone: np.ndarray, in_line: np.ndarray) -> float:

@@ -103,7 +103,9 @@ class Detector(NamedTuple):
         variance = _typical_in_holes(sum(variances) / count, valid) if variances else None
         hiding = functools.reduce(operator.or_, bounds) if bounds else None
         # A colour that is not clipped still tells much, so only white is a mere bound.
-        white = functools.reduce(both, limited, hiding) if bounds and len(limited) == count else None
+        white = (
+            functools.reduce(both, limited, hiding) if bounds and len(limited) == count else None
+        )
         tinted = hiding if count > 1 else None
         planes = to_opponent(light) if count > 1 else light
         return Readout(

@@ -20,6 +20,10 @@ from .opponent import laws_of_planes
 from .pixels import Pixels, Raw
 
 
+# Many defects raise the noise that is read at first, which hides some of them.
+_PASSES = 3
+
+
 class Known(NamedTuple):
     """What is known of a detector before its pixels are seen.
 
@@ -69,17 +73,23 @@ def survey_detector(raw: Raw, known: Known) -> Survey:
     valid = planes[0].valid
     found, defects = _noise(planes, valid, detector, known), 0
     screens: list[Screen | None] = [None] * len(planes)
-    if known.finds_faults and not isinstance(found[0].noise.law, Laplace):  # Its tails are long.
+    # The tails of Laplace noise are long by nature.
+    for _ in range(_PASSES * (known.finds_faults and not isinstance(found[0].noise.law, Laplace))):
         screens, bad = _defects(planes, found, known)
-        if defects := int(np.count_nonzero(bad)):
-            valid = both(valid, ~bad)
-            found = _noise(planes, valid, detector, known)
+        defects, before = int(np.count_nonzero(bad)), found[0].noise.law
+        if not defects and valid is planes[0].valid:
+            break
+        valid = both(planes[0].valid, ~bad)
+        found = _noise(planes, valid, detector, known)
+        level = float(np.median(sample_of(planes[0].values, valid)))
+        if variance_at(found[0].noise.law, level) > variance_at(before, level) / 2:
+            break
     found = [
         _finished(plane, screen, pixels.values, valid)
         for plane, screen, pixels in zip(found, screens, planes, strict=True)
     ]
     detector = detector._replace(planes=tuple(found))
-    clippings, clipped = _clipping(raw, valid, detector, known)
+    clippings, clipped = _clipping(raw, planes[0].valid, detector, known)
     detector = detector._replace(clippings=clippings)
     if any(clipped):
         planes = [detector.scaled(pixels) for pixels in detector.read_light(raw).planes]
