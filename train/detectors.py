@@ -67,7 +67,9 @@ def draw(rng: Rng, pictures: list[np.ndarray]) -> Frame:
     if not is_light and rng.random() < 0.25:  # dim, or overexposed
         light = light * log_uniform(rng, 0.15, 1.7)
 
-    if detector == "counter":
+    if not is_light and rng.random() < (0.2 if subject == "sheet_of_print" else 0.04):
+        frame, psf = _drawn(rng, light), None
+    elif detector == "counter":
         frame = _counted(rng, light, subject == "sky")
     elif detector == "camera":
         clean, noisy = photograph(rng, light.astype("f4"))
@@ -105,6 +107,18 @@ def _as_stated(rng: Rng, psf: np.ndarray) -> np.ndarray | None:
         centre, factor = np.full(2, len(psf) // 2), log_uniform(rng, 0.7, 1.3)
         psf = ndimage.affine_transform(psf, [factor] * 2, centre * (1 - factor), order=1)
     return psf / psf.sum()
+
+
+def _drawn(rng: Rng, light: np.ndarray) -> Frame:
+    """A picture that no detector took: line art, or a few flat tones, without any noise."""
+    tones = rng.choice([1, 1, rng.integers(2, 8), 255])
+    if tones < 255 and rng.random() < 0.5:
+        light = ndimage.gaussian_filter(light, log_uniform(rng, 0.5, 4), axes=(1, 2))
+    drawing = ((light - light.min()) / (np.ptp(light) + 1e-9) * tones).round() / tones
+    if rng.random() < 0.25:  # with smooth edges
+        drawing = (255 * ndimage.gaussian_filter(drawing, 0.5, axes=(1, 2))).round() / 255
+    rounding = np.full(light.shape, 1 / 255**2 / 12)
+    return Frame(drawing, None, None, np.zeros(light.shape), rounding, True, False)
 
 
 def _even(rng: Rng, light: np.ndarray, detector: str, is_light: bool) -> Frame:

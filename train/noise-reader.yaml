@@ -2,7 +2,7 @@
 #   python train/noise_reader.py train/noise-reader.yaml BSDS
 version: 1
 width: 64
-quantiles: [0.3, 0.5]
+quantiles: [0.3, 0.65]
 batch_size: 64
 new_frames: 4
 optimisation:

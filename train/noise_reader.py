@@ -44,14 +44,15 @@ class Config:
     Attributes:
         width: The network's.
         quantiles: The one that it learns of each variance, for grey and for colour. Below a half,
-            too high a guess costs more than too low a one. Colours seldom leave much doubt.
+            too high a guess costs more than too low a one. In colour, texture is seldom taken for
+            noise, and the blotches that too low a guess leaves cost more.
         new_frames: How many are simulated at each step. Batches draw on all that there are so far.
         validation_pictures: How many photographs are set aside.
         validation_frames: How many frames are simulated with those.
     """
 
     width: int = 64
-    quantiles: tuple[float, float] = (0.3, 0.5)
+    quantiles: tuple[float, float] = (0.3, 0.65)
     batch_size: int = 64
     new_frames: int = 4
     validation_pictures: int = 30

@@ -44,12 +44,13 @@ def write_report(
     ndim, is_colour = len(arguments["spacing"]), arguments["channel_axis"] is not None
     first = (0,) * (restored.ndim - ndim - is_colour)
     observed, restored = arguments["observed"][first], restored[first]
-    lengths = [1, _SIDE, _SIDE][-ndim:] if ndim > 1 else observed.shape
+    psf = arguments["psf"][0] if isinstance(arguments["psf"], list) else arguments["psf"]
+    depth = 1 if psf is None else 2 * len(psf) + 1  # The middle plane sees its neighbours.
+    lengths = [depth, _SIDE, _SIDE][-ndim:] if ndim > 1 else observed.shape
     window = [
         range(max(0, n // 2 - side // 2), min(n, max(0, n // 2 - side // 2) + side))
         for n, side in zip(observed.shape[-ndim:], lengths, strict=True)
     ]
-    psf = arguments["psf"][0] if isinstance(arguments["psf"], list) else arguments["psf"]
     factors = [new // old for new, old in zip(restored.shape, observed.shape, strict=True)][-ndim:]
     fine = [range(r.start * f, r.stop * f) for r, f in zip(window, factors, strict=True)]
     before, after = _cut(observed, window).astype(float), _cut(restored, fine)

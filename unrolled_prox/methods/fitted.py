@@ -61,8 +61,8 @@ class Fitted(Method):
         hues = [inner(_plane(view, i)._replace(least=None, clipped=None), quiet) for i in (1, 2)]
 
         def with_hues(first: Estimate) -> Estimate:
-            parts = [first, *hues]
-            scene, predicted = [torch.stack([e[i] for e in parts], 1).flatten(0, 1) for i in (0, 1)]
+            scene = torch.stack([each.scene for each in (first, *hues)], 1).flatten(0, 1)
+            predicted = torch.stack([each.predicted for each in (first, *hues)], 1).flatten(0, 1)
             return Estimate(scene, predicted, _floor(view))
 
         report = run.report

@@ -5,6 +5,7 @@ order p and the weight of a stack's depth minimise the generalised cross-validat
 Heath and Wahba, "Generalized cross-validation as a method for choosing a good ridge parameter").
 """
 
+import functools
 import itertools
 import math
 from dataclasses import dataclass
@@ -148,7 +149,7 @@ class _Spectrum:
         if depth not in self.bins:
             steps = _spacing(self.spacing, len(self.angles), depth)
             along = [(2 * np.sin(a / 2) / s) ** 2 for a, s in zip(self.angles, steps, strict=True)]
-            roughness = sum(np.meshgrid(*along, indexing="ij", sparse=True)).ravel()  # type: ignore[union-attr]
+            roughness = functools.reduce(np.add.outer, along).ravel()
             rough, passed = (
                 (-4 * np.log(a + 1e-7)).astype(int) + 20 for a in (roughness, self.passed)
             )

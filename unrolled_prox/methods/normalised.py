@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import torch
 from torch import Tensor
@@ -133,7 +133,7 @@ def normalise(
     data, mask = model.padded(observed / per_item(contrast, observed)), model.seen(mask, observed)
     grid, blur, noise = model.grid, model.blur, noise.rescaled(1 / contrast)
     roughness = Gradient().gram(grid)
-    power = blur.gram(grid) * torch.ones_like(roughness)
+    power = cast(Tensor, blur.gram(grid)) * torch.ones_like(roughness)
     scene = power * scene_spectrum(roughness)
     covariance = scene + per_item(sigma**2, data)
     signal = noise.signal(data)

@@ -49,9 +49,8 @@ def _errors(scene: Scene, methods: Sequence[Method]) -> tuple[np.ndarray, np.nda
         data = view.as_channels(view.noise.law.signal(view.values))
         variance = noise_variance(view, sum(predictions) / len(methods)).expand_as(data)  # type: ignore[arg-type]
         counted = measured(view)
-    where = np.broadcast_to(
-        both(is_hidden, None if counted is None else counted.numpy()), data.shape
-    )
+    is_scored = is_hidden if counted is None else is_hidden & counted.numpy()
+    where = np.broadcast_to(is_scored, data.shape)
     errors = np.stack([(data - predicted).numpy()[where] for predicted in predictions])
     return errors.astype(float), variance.numpy()[where].astype(float)
 

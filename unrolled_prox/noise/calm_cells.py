@@ -132,7 +132,7 @@ def _cut(
     steps = [slice(None, None, max(side // 2, 1) if is_small else side) for side in sides]
 
     def rows(array: np.ndarray) -> np.ndarray:
-        cells = sliding_window_view(array, sides, tuple(range(1, array.ndim)))[:, *steps]  # type: ignore[call-overload]
+        cells = sliding_window_view(array, sides, tuple(range(1, array.ndim)))[:, *steps]
         return cells.reshape(-1, math.prod(sides))
 
     found = rows(plane) if valid is None else rows(plane)[rows(valid).all(1)]

@@ -32,8 +32,9 @@ _ROUNDING = 1e-4
 _SURE = 2.2
 # From the first `Cells.colour` to the second, the say passes from the measurement to the reader.
 _CALM, _TEXTURED = 1.1, 1.25
-# Print without any noise is as white as noise, so the measurement may raise a variance only so far.
-_MOST_RAISED = 1.6
+# The measurement moves a variance by at most this factor: it takes sharp print for noise, and
+# clipped noise for less.
+_MOST = 1.6
 # Bare counts pile up at no photons, and a gain that is read this near their step is that step.
 _PILE, _NEAR_STEP = 0.05, (0.4, 1.25)
 
@@ -141,7 +142,7 @@ def _refined(
     if doubt == 1 and isinstance(read, Poisson):
         return read
     ratio = float(np.median(expected / measured))
-    return law.amplified(min(ratio ** round(doubt, 1), _MOST_RAISED * ratio))
+    return law.amplified(min(max(ratio ** round(doubt, 1), ratio / _MOST), ratio * _MOST))
 
 
 def _as_named(law: Noise | None, values: np.ndarray, name: str) -> Noise:

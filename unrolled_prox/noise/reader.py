@@ -25,7 +25,7 @@ _PLAIN = len(RINGS) + 1
 class Answer(NamedTuple):
     """For each of a batch of planes. Variances are logarithms, in the blocks' unit.
 
-    Each variance is a low quantile of what it may be, so it is too low when in doubt.
+    Each variance is a quantile of what it may be: for a grey image, a low one.
 
     Attributes:
         level: The mean of the blocks' variances; the geometric mean if they grow with the light.

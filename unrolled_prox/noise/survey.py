@@ -166,7 +166,8 @@ def _clipping(
     raw: Raw, valid: np.ndarray | None, detector: Detector, known: Known
 ) -> tuple[tuple[Clipping | None, ...], tuple[int, ...]]:
     """Return how each channel clips, and how many of its pixels are at the limit."""
-    clippings, counts, curve = [], [], known.encoding
+    clippings: list[Clipping | None] = []
+    counts, curve = [], known.encoding
     for channel in raw.data.swapaxes(0, 1):
         values, level = channel.ravel() if valid is None else channel[valid], known.saturation
         if level is None:

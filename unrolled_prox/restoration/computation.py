@@ -1,6 +1,5 @@
 """Computing: decisions and tensors in, tensors out. Nothing here branches on a value."""
 
-import functools
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -179,15 +178,12 @@ def _restored(view: View, family: Sequence[Decision], run: Run, may_dim: bool) -
     if (report := run.report) is not None:
         run = run._replace(report=lambda count, x: report(count, lambda: in_data_units(x)))
     estimates = [keeping_light(view, method(view, run), may_dim) for method in choice.methods]
-    if len(estimates) == 1:
-        return estimates[0]
-    scene, predicted = (
-        functools.reduce(
-            operator.add, [w * e[i] for w, e in zip(choice.weights, estimates, strict=True)]
-        )
-        for i in range(2)
-    )
-    return Estimate(scene, predicted, estimates[0].floor)
+    (scene, predicted, floor), total = estimates[0], choice.weights[0]
+    for weight, estimate in zip(choice.weights[1:], estimates[1:], strict=True):
+        total += weight
+        scene = torch.lerp(scene, estimate.scene, weight / total)
+        predicted = torch.lerp(predicted, estimate.predicted, weight / total)
+    return Estimate(scene, predicted, floor)
 
 
 def _finished(x: Tensor, decision: Decision, readout: Readout, factors: Sequence[int]) -> Tensor:

@@ -41,14 +41,14 @@ class Findings(NamedTuple):
     Attributes:
         patches: Some that vary, or else one that has a valid pixel, or else any.
         worth: 2, 1 or 0, in that order.
-        count: How many of its patches are worth as much.
+        number: How many of its patches are worth as much.
         ends: The patches with its highest and its lowest value.
         extremes: That highest value, and the lowest with its sign changed.
     """
 
     patches: Raw
     worth: int
-    count: int
+    number: int
     ends: Raw
     extremes: tuple[float, float]
 
@@ -110,7 +110,7 @@ def merged(request: Request, found: Sequence[Findings]) -> Sample:
         if not any(np.array_equal(patch.data, other.data, equal_nan=True) for other in patches):
             patches.append(patch)
     return Sample(
-        _stacked(patches), False, len(patches) / max(sum(e.count for e in best), len(patches))
+        _stacked(patches), False, len(patches) / max(sum(e.number for e in best), len(patches))
     )
 
 
