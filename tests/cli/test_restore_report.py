@@ -14,7 +14,7 @@ RANDOM = np.random.default_rng(0)
 
 @pytest.mark.parametrize(
     ("shape", "psf_shape", "boundary"),
-    [((20, 600), (4, 3), "periodic"), ((2, 5, 12, 9), (3, 2, 3), "open")],
+    [((20, 600), (4, 3), "periodic"), ((2, 5, 12, 10), (3, 2, 3), "open")],
 )
 def test_residual_of_the_true_scene_is_the_noise(monkeypatch, shape, psf_shape, boundary):
     scene, psf = 100 * RANDOM.random(shape), RANDOM.random(psf_shape)

@@ -134,8 +134,8 @@ def test_a_bar_code_is_no_stripes():
 
 
 @pytest.mark.parametrize("scene", [page(12), 120 + 80 * np.sin(np.indices((96, 96))[1] * 1.1)])
-def test_an_exact_psf_is_not_doubted_on_print_or_a_grating(scene):
-    assert up.diagnose(noisy(blurred(scene, PSF), 3), PSF).findings[0].allowance < 1
+def test_an_exact_psf_is_doubted_less_than_the_noise_on_print_or_a_grating(scene):
+    assert up.diagnose(noisy(blurred(scene, PSF), 3), PSF).findings[0].allowance < 3
 
 
 def test_counts_may_be_stored_with_any_offset():

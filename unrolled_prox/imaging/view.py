@@ -9,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+from .._arrays import Array
+from .._checks import is_readable
 from .._settings import filled
 from ..functions.fidelity import broadcast_mask, valid_mean
 from ..noise.description import Description
@@ -22,6 +24,8 @@ from .upscaling import on_fine_grid, repeated
 
 # The side of the window in which the light that sets a pixel's noise is averaged.
 _LOCAL = 5
+# The share of the valid pixels that restoring colours together may cost.
+_MOST_LOST = 0.02
 
 
 class Whole(NamedTuple):
@@ -115,10 +119,9 @@ class View(NamedTuple):
         (batch, channels), ndim = observed.shape[:2], observed.ndim - 2
         is_shared = psf is None or psf.ndim == ndim or psf.shape[1] == 1
         mask = None if mask is None else broadcast_mask(mask, observed)
-        # A pixel of a picture counts only if all its colours do, which a mosaic's never would.
-        if (channels, ndim) == (3, 2) and is_shared and (mask is None or mask.stride(1) == 0):
-            valid = None if mask is None else mask[:, 0]
-            observed = observed if mask is None else torch.where(mask, observed, 0)
+        if (channels, ndim) == (3, 2) and is_shared and (mask is None or _is_one_mask(mask)):
+            valid = None if mask is None else mask.all(1)
+            observed = observed if valid is None else torch.where(valid[:, None], observed, 0)
             planes = [Pixels(plane, valid) for plane in to_opponent(observed.unbind(1))]
             laws = laws_of_planes(noise, valid_mean(planes[0].values, valid) / math.sqrt(3))
             return cls.of(
@@ -235,6 +238,15 @@ def local_variance(values: Tensor, law: Noise, photons: int = 1) -> Tensor:
     light = getattr(functional, f"avg_pool{ndim}d")(padded, _LOCAL, 1)
     gain = per_item(getattr(law, "gain", 0.0), values)
     return law.variance(light) + photons * gain**2 / _LOCAL**ndim
+
+
+def have_one_mask(valid: Array) -> bool:
+    """Say whether little is lost if a pixel counts only where all colours, along axis 1, do."""
+    return bool(valid.all(1).sum() >= (1 - _MOST_LOST) * valid.any(1).sum())
+
+
+def _is_one_mask(mask: Tensor) -> bool:
+    return mask.stride(1) == 0 or (is_readable(mask) and have_one_mask(mask))
 
 
 def _made_alike(

@@ -30,11 +30,11 @@ class Fitted(Method):
 
     Attributes:
         iterations: The count, unless the user sets one.
-        halves_colour: Whether the colour differences are restored at half the resolution.
+        halved: The colour differences that are restored at half the resolution.
     """
 
     iterations: int = ITERATIONS
-    halves_colour: bool = False
+    halved: tuple[int, ...] = ()
 
     name, label, allows_for_psf, networks = "fitted", "classical, fitted", True, ("rule",)
 
@@ -47,8 +47,8 @@ class Fitted(Method):
             return replace(self, iterations=_UPSCALING_ITERATIONS * factor)
         # The colour of a large photograph is seldom as fine as its brightness.
         may_halve = len(scene.planes) > 1 and scene.options.saves_time
-        halves = may_halve and not any(has_fine_detail(scene, plane) for plane in (1, 2))
-        return replace(self, halves_colour=halves)
+        smooth = (plane for plane in (1, 2) if may_halve and not has_fine_detail(scene, plane))
+        return replace(self, halved=tuple(smooth))
 
     def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
         return 400 if ndim == 1 else 600
@@ -57,8 +57,11 @@ class Fitted(Method):
         if view.planes == 1:
             return self._solve(view, run)
         # One plane at a time needs a third of the memory.
-        inner, quiet = Binned(self) if self.halves_colour else self, run._replace(report=None)
-        hues = [inner(_plane(view, i)._replace(least=None, clipped=None), quiet) for i in (1, 2)]
+        hues = []
+        for index in (1, 2):
+            method = Binned(self) if index in self.halved else self
+            plane = _plane(view, index)._replace(least=None, clipped=None)
+            hues.append(method(plane, run._replace(report=None)))
 
         def with_hues(first: Estimate) -> Estimate:
             scene = torch.stack([each.scene for each in (first, *hues)], 1).flatten(0, 1)

@@ -101,7 +101,7 @@ def measure_blocks(
             np.log(min(len(light) / _PLENTY, 1)),
             _logarithm(np.array(steps.min(initial=high - low) ** 2), own[0][2]),
             *_stripes(plane, valid, unit),
-            *_stripes(plane.mT, None if valid is None else valid.mT, unit),
+            *_stripes(plane.swapaxes(1, 2), None if valid is None else valid.swapaxes(1, 2), unit),
         ]
         found.append(Blocks(table.astype("f4"), np.array(overall, "f4"), unit, light, places))
     return found

@@ -21,6 +21,8 @@ Variance = Callable[[Array], Array]
 _DROP, _SLACK = 8.0, 3.0
 # Likewise, a rise above seven of eight neighbours that noise does not make.
 _RISE = 5.0
+# Over the spread of their neighbours: how far glints stand out, and how far thin lines must.
+_GLINT, _LINE = 6.0, 2.0
 _REACH = 3
 # The sharpness of a star about 1.1 pixels wide at half height, which is always taken for light.
 _SHARPEST_STAR = 12.0
@@ -37,12 +39,14 @@ class Screen(NamedTuple):
         limit: The most that the first step down from a peak can be, over the next two; None if
             the PSF is too sharp to tell by that.
         least: Without a `limit`, how far a lone peak and a lone pit must stand out.
+        stuck: Likewise, the highest and the lowest value, if defects are known to stick there.
         halo: Behind a sharp PSF, the most that light can stand out, over the curvature round it.
         step: The distance between the values that the data can have.
     """
 
     limit: float | None
     least: tuple[float, float]
+    stuck: tuple[float | None, float | None]
     halo: float | None
     step: float
 
@@ -54,8 +58,30 @@ class Screen(NamedTuple):
         values = values if valid is None else library(values).where(valid, values, np.nan)
         if self.limit is not None:
             return _sharp_drops(values, variance, self.limit, self.step, min(ndim, 2))
-        peaks, pits = _standing_out(values, variance, self.halo, self.step)
-        return (peaks[0] > self.least[0]) | (pits[0] > self.least[1])
+        return self.among(values, _standing_out(values, variance, self.halo, self.step))
+
+    def among(self, values: Array, heights: Sequence["_Heights"]) -> Array:
+        """Return which of the peaks and the pits are defects."""
+        found = []
+        for each, least, stuck in zip(heights, self.least, self.stuck, strict=True):
+            found.append(each.lone > least)
+            if stuck is not None:
+                found.append(each.is_apart & _is_at(values, stuck))
+        return functools.reduce(operator.or_, found)
+
+
+class _Heights(NamedTuple):
+    """How far each pixel stands out from its eight neighbours, or 0 if the scene could do that.
+
+    Attributes:
+        lone: From all but one, as a defect does.
+        in_line: From all but two that are like it, as a thin line does.
+        is_apart: Whether it stands out at all, which is enough for a value that is known to stick.
+    """
+
+    lone: Array
+    in_line: Array
+    is_apart: Array
 
 
 def find_defects(
@@ -68,7 +94,7 @@ def find_defects(
     """Return the screen for `(patch, *spatial)` values, if one can be had, and their defects."""
     ndim, limit = values.ndim - 1, None if psf is None else _sharpness(psf)
     if limit is not None:
-        screen = Screen(limit, (0.0, 0.0), None, step)
+        screen = Screen(limit, (0.0, 0.0), (None, None), None, step)
         found = screen.defects(values, valid, variance, ndim)
         if found.mean() <= _MOST_DROPS:
             return screen, found
@@ -76,9 +102,11 @@ def find_defects(
         return None, np.zeros(values.shape, bool)
     seen = values if valid is None else np.where(valid, values, np.nan)
     halo = None if psf is None or limit is not None else _halo(psf)
-    peaks, pits = _standing_out(seen, variance, halo, step)
-    least = _beyond_lines(*peaks), _beyond_lines(*pits)
-    return Screen(None, least, halo, step), (peaks[0] > least[0]) | (pits[0] > least[1])
+    peaks, pits = heights = _standing_out(seen, variance, halo, step)
+    least = _beyond_lines(peaks), _beyond_lines(pits)
+    stuck = _stuck(seen, peaks, float(np.nanmax(seen))), _stuck(seen, pits, float(np.nanmin(seen)))
+    screen = Screen(None, least, stuck, halo, step)
+    return screen, screen.among(seen, heights)
 
 
 def _sharpness(psf: np.ndarray) -> float | None:
@@ -98,8 +126,7 @@ def _halo(psf: np.ndarray) -> float | None:
     """Return a `Screen.halo`, or None if the PSF itself would pass for a defect."""
     section = np.pad(psf[np.unravel_index(psf.argmax(), psf.shape)[:-2]], 2) / psf.max()
     for halo in (_SHARPEST_STAR / 8, _SHARPEST_STAR / 4, _SHARPEST_STAR / 2):
-        (peaks, _), _ = _standing_out(section, lambda light: 0 * light, halo, _SLIGHT)
-        if not peaks.any():
+        if not _standing_out(section, lambda light: 0 * light, halo, _SLIGHT)[0].lone.any():
             return 2 * halo
     return None
 
@@ -122,12 +149,8 @@ def _sharp_drops(values: Array, variance: Variance, limit: float, step: float, n
 
 def _standing_out(
     values: Array, variance: Variance, most_halo: float | None, step: float
-) -> list[tuple[Array, Array]]:
-    """Return, for peaks and for pits, how far each pixel stands out from its eight neighbours.
-
-    First from all but one, as a defect does, and then from all but two, as a thin line does. Each
-    is 0 where noise, the neighbours' own spread or a star could explain it.
-    """
+) -> list[_Heights]:
+    """Return the heights of the peaks and of the pits. `most_halo` is a `Screen.halo`."""
     xp = library(values)
     rows = [shifts(row, -1, 1, np.nan) for row in shifts(values, -2, 1, np.nan)]
 
@@ -152,27 +175,40 @@ def _standing_out(
     low = ranked(sides, corners, xp.minimum, xp.maximum)
     halo = (sides[1] + sides[2] - corners[1] - corners[2]) / 2
     most = _RISE * (variance(xp.maximum(values, high[1])) ** 0.5 + step / 4)
-    rough = most + 2 * (high[1] - low[1])
-    if most_halo is None:  # A sharp scene is rough, and its only points are stars.
-        for_peaks, for_pits = rough + _SHARPEST_STAR * halo.clip(0, None), rough
+    spread = high[1] - low[1]
+    if most_halo is None:  # A sharp scene is rough, and has stars.
+        for_pits = most + _GLINT * spread
+        for_peaks = for_pits + _SHARPEST_STAR * halo.clip(0, None)
     else:
         for_peaks = for_pits = most + most_halo * abs(halo)
 
-    def beyond(height: Array, least: Array) -> Array:
-        return xp.where(height > least, height, 0)
+    def heights(lone: Array, in_line: Array, least: Array) -> _Heights:
+        is_line = (in_line > most + _LINE * spread) & (2 * lone < in_line)
+        return _Heights(
+            xp.where(lone > least, lone, 0), xp.where(is_line, in_line, 0), in_line > most
+        )
 
-    return [
-        (beyond(values - high[0], for_peaks), beyond(values - high[1], rough)),
-        (beyond(low[0] - values, for_pits), beyond(low[1] - values, rough)),
-    ]
+    peaks = heights(values - high[0], values - high[1], for_peaks)
+    return [peaks, heights(low[0] - values, low[1] - values, for_pits)]
 
 
-def _beyond_lines(lone: np.ndarray, in_line: np.ndarray) -> float:
+def _stuck(values: np.ndarray, heights: _Heights, extreme: float) -> float | None:
+    """Return an extreme value, if several lone pixels have it and they outnumber those of lines."""
+    is_there = _is_at(values, extreme)
+    points, lines = (np.count_nonzero(each[is_there]) for each in heights[:2])
+    return extreme if points > max(lines, 1) else None
+
+
+def _is_at(values: Array, level: float) -> Array:
+    return abs(values - level) <= 1e-6 * abs(level)
+
+
+def _beyond_lines(found: _Heights) -> float:
     """Return the height above which lone pixels outnumber those of thin lines by the most.
 
     Print and twigs have dots and ends too, but far fewer than they have lines.
     """
-    points, lines = lone[lone > 0], in_line[(in_line > 0) & (lone == 0)]
+    points, lines = found.lone[found.lone > 0], found.in_line[found.in_line > 0]
     heights = np.concatenate([points, lines])
     order = np.argsort(-heights, kind="stable")
     lead = np.append(0, np.where(order < len(points), 1, -1).cumsum())

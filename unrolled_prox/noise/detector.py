@@ -88,7 +88,8 @@ class Detector(NamedTuple):
         xp, count = library(raw.data), len(self.clippings)
         channels = [raw.data[:, channel] for channel in range(count)]
         blank = None if self.blank is None else self.blank.pixels(channels, self.ndim)
-        valid = functools.reduce(both, self.usable(raw), None if blank is None else ~blank)
+        usable = self.usable(raw)
+        valid = both(None if usable is None else usable.all(1), None if blank is None else ~blank)
         light, bounds, limited, variances = [], [], [], []
         for channel, (values, clipping) in enumerate(zip(channels, self.clippings, strict=True)):
             values = values if valid is None else xp.where(valid, values, 0)
@@ -114,14 +115,14 @@ class Detector(NamedTuple):
             tinted,
         )
 
-    def usable(self, raw: Raw) -> list[Array | None]:
-        """Return, for each channel, where nothing that the user gave rules a pixel out."""
+    def usable(self, raw: Raw) -> Array | None:
+        """Return where nothing that the user gave rules a value out; None for everywhere."""
         xp = library(raw.data)
         valid = None if raw.mask is None else xp.nan_to_num(raw.mask * 1.0) != 0
         valid = both(valid, xp.isfinite(raw.data) if self.has_holes else None)
         if raw.variance is not None:
             valid = both(valid, (raw.variance > 0) & (raw.variance < self.most_variance))
-        return [None if valid is None else valid[:, c] for c in range(raw.data.shape[1])]
+        return valid
 
     def scaled(self, pixels: Pixels) -> Pixels:
         """Return the pixels in units of the scale."""

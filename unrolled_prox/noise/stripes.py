@@ -25,8 +25,10 @@ def without_stripes(
     if variances[0]:
         values = values - column_offsets(values, valid, noise, variances[0])
     if variances[1]:
-        turned = None if valid is None else valid.mT
-        values = values - column_offsets(values.mT, turned, noise.mT, variances[1]).mT
+        turned, seen, noise = (
+            a if a is None else a.swapaxes(-1, -2) for a in (values, valid, noise)
+        )
+        values = values - column_offsets(turned, seen, noise, variances[1]).swapaxes(-1, -2)
     return values
 
 

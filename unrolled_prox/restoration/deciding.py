@@ -9,7 +9,7 @@ import torch
 from .._arrays import rounded, sample_of
 from .._blas import one_blas_thread
 from ..imaging.forward import Instrument
-from ..imaging.view import View, Whole
+from ..imaging.view import View, Whole, have_one_mask
 from ..methods.base import Choice, Method, Run
 from ..methods.names import networks_for, takes_only_gaussian_noise
 from ..methods.normalised import LEAST_CONTRAST
@@ -28,8 +28,6 @@ from .sampling import Sample
 # No real blur is known so well that less noise than this share of the contrast can be relied on.
 _MODEL_ERROR = 0.015
 _FEW_HOLES = 0.001
-# A pixel of a picture counts only if all its colours are valid. This is how many that may cost.
-_MOST_LOST = 0.02
 
 
 @one_blas_thread()
@@ -134,9 +132,7 @@ def _can_join(sample: Sample, noises: Sequence[Noise | str]) -> bool:
     if type(first) not in (str, Gaussian, Laplace, Poisson) or any(n != first for n in noises[1:]):
         return False
     masks = first_look(sample.raw, Known(finds_faults=False)).usable(sample.raw)
-    if masks[0] is None:
-        return True
-    return bool(np.all(masks, 0).sum() >= (1 - _MOST_LOST) * np.any(masks, 0).sum())  # type: ignore[arg-type]
+    return masks is None or have_one_mask(masks)
 
 
 def _part(choice: Choice, joins_colours: bool) -> tuple[Choice, float]:
