@@ -145,6 +145,17 @@ def planned(method: str, options: argparse.Namespace) -> Rivals:
     }
 
 
+def deciding(options: argparse.Namespace) -> Rivals:
+    """A megapixel with nothing given, and the same computation with its decisions made."""
+    task = Task(options)
+    y = torch.tensor(task.observed[0][:256, :256], device=options.device).tile(4, 4)
+    restorer = up.Restorer(y, task.psf, boundary="periodic")
+    return {
+        "Restorer": lambda: restorer(y),
+        "restore": lambda: up.restore(y, task.psf, boundary="periodic"),
+    }
+
+
 def growth(options: argparse.Namespace) -> Rivals:
     task = Task(options)
     picture = torch.tensor(task.observed[0][:256, :256])
@@ -173,6 +184,7 @@ WORKS: dict[str, Callable[[argparse.Namespace], Rivals]] = {
     "classical": classical,
     "learned": learned,
     **{f"planned-{m}": functools.partial(planned, m) for m in ("classical", "learned")},
+    "deciding": deciding,
     "iteration": iteration,
     "convergence": convergence,
     "training": training,
@@ -184,12 +196,13 @@ WORKS: dict[str, Callable[[argparse.Namespace], Rivals]] = {
 _WITHOUT_MEMORY = (
     "planned-classical",
     "planned-learned",
+    "deciding",
     "convergence",
     "iteration",
     "growth",
     "start-up",
 )
-_LONG = ("volume", "growth", "start-up")
+_LONG = ("deciding", "volume", "growth", "start-up")
 
 
 def times(work: str, options: argparse.Namespace) -> dict[str, float]:
