@@ -16,7 +16,7 @@ def test_the_tiny_run_denoises_without_reading_the_published_values(monkeypatch)
     for noise in ("Laplace", "Poisson"):
         assert quality.cell(noise, "gain").ours > 1
         assert decay.rows[noise][-1].ours < 0
-    assert "not the paper's image" in report.notes[0]
+    assert "not the paper's Boat" in report.notes[0]
     assert len(report.pictures) == 5 and len(report.plots) == 2
 
     spoiled = dict.fromkeys(douglas_rachford.PUBLISHED, (math.nan, math.nan))

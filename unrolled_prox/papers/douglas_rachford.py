@@ -30,7 +30,7 @@ PUBLISHED = {"Laplace": (5.95, 14.56), "Poisson": (11.66, 21.02)}
 
 def reproduce(image: Path | None = None, *, tiny: bool = False) -> Report:
     """Remove Laplace and Poisson noise in a union of four wavelet bases, with a fitted prior."""
-    picture = load_picture(image, paper=None, size=512, tiny=tiny)
+    picture = load_picture(image, paper="Boat", size=512, tiny=tiny)
     truth, frame = picture.pixels, ShiftedWavelets("sym4", levels=2 if tiny else 4)
     counts = (1, 2, 4) if tiny else (10, 25, 50, 100)
     # Each basis's own coefficients: those of least norm are a quarter the size, and oversmooth.
@@ -62,6 +62,9 @@ def reproduce(image: Path | None = None, *, tiny: bool = False) -> Report:
         )
     report.notes = [
         picture.note,
+        "The paper names neither of its two images. We take Boat for that of the Poisson example,"
+        " as its Δ before denoising, which depends on the image alone, is the published one. The"
+        " Laplace example has another, darker image, so that row does not compare.",
         f"The Laplace noise is scaled to the paper's {LAPLACE_DECIBELS} dB, and the Poisson data"
         f" has its {PHOTONS_PER_LEVEL} photons per grey level. The paper does not say what its"
         " prior is fitted to; ours is fitted to the clean image's coefficients in each basis.",

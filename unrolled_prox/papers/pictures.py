@@ -40,7 +40,7 @@ class Picture:
 def load_picture(
     image: Path | None,
     *,
-    paper: str | None,
+    paper: str,
     default: str = "camera",
     size: int = 256,
     multiple: int = 16,
@@ -50,7 +50,7 @@ def load_picture(
 
     Args:
         image: The user's file. Colour is averaged, and the centre is cropped to a `multiple`.
-        paper: The name of the paper's image, such as "Cameraman", or None if it gives none.
+        paper: The name of the paper's image, such as "Cameraman".
         default: "camera", "ascent" or "aero". That camera is not the classic Cameraman.
         size: The side to which the default is reduced from 512.
         multiple: What each side must be a multiple of.
@@ -69,8 +69,7 @@ def load_picture(
     is_papers = _is_standard(pixels, paper)
     verdict = f"It is the paper's {paper}."
     if not is_papers:
-        theirs = "image" if paper is None else paper
-        verdict = f"It is not the paper's {theirs}, so only the ordering compares."
+        verdict = f"It is not the paper's {paper}, so only the ordering compares."
     height, width = pixels.shape[2:]
     return Picture(pixels, is_papers, f"Image: {name}, {width}×{height}. {verdict}")
 
@@ -102,7 +101,7 @@ def _centre(pixels: Tensor, multiple: int, path: Path) -> Tensor:
     return pixels.contiguous()
 
 
-def _is_standard(pixels: Tensor, name: str | None) -> bool:
+def _is_standard(pixels: Tensor, name: str) -> bool:
     if name not in _STANDARD_IMAGES:
         return False
     side, mean, deviation = _STANDARD_IMAGES[name]
