@@ -1,5 +1,9 @@
 import math
 
+import pytest
+import torch
+
+import unrolled_prox as up
 from unrolled_prox.papers import poisson, poisson_sky
 
 
@@ -30,3 +34,25 @@ def test_the_tiny_sky_scores_every_method():
     assert 0 < table.cell("restore", "whole field").ours < blurred
     assert all(math.isfinite(row[0].ours) for row in table.rows.values())
     assert len(report.pictures) == len(table.rows) + 1
+    sky_level = 255 * math.log(2) / math.log1p(poisson_sky.PEAK / poisson_sky.SKY)
+    for name in report.pictures.keys() - {"observed", "restore"}:
+        assert report.pictures[name].min() >= sky_level - 1e-3
+
+
+@pytest.mark.parametrize("name", poisson.MODELS)
+def test_every_data_term_is_least_at_the_light_above_the_sky(name):
+    data = poisson.MODELS[name].fidelity(torch.full((1, 1, 2, 2), 50.0), 30.0)
+    costs = data(torch.tensor([19.0, 20.0, 21.0]).reshape(3, 1, 1, 1).expand(3, 1, 2, 2))
+    assert costs.argmin() == 1
+
+
+def test_richardson_lucy_gains_from_knowing_the_sky():
+    generator = torch.Generator().manual_seed(0)
+    truth, blur = poisson_sky.field(48, generator), up.Convolution(poisson_sky.aberrated_psf(15))
+    counts = torch.poisson(blur(truth), generator)
+
+    def error(sky):
+        experiment = poisson.Experiment(truth - sky, counts, blur, up.Starlet(), (), 100, sky=sky)
+        return experiment.errors(experiment.richardson_lucy())
+
+    assert error(poisson_sky.SKY) < 0.9 * error(0.0)

@@ -44,8 +44,16 @@ LARGEST_SIDE = 256
 PIXELS_IN_ALL_DRAWS = 2 * 128**2
 
 
-def _poisson(counts: Tensor) -> Fidelity:
-    return PoissonFidelity(counts, 1.0)
+def _poisson(counts: Tensor, sky: float) -> Fidelity:
+    return PoissonFidelity(counts, 1.0, sky)
+
+
+def _anscombe(counts: Tensor, sky: float) -> Fidelity:
+    return AnscombeFidelity(counts, 1.0, sky)
+
+
+def _gaussian(counts: Tensor, sky: float) -> Fidelity:
+    return GaussianFidelity(counts - sky, _noise_level(counts))
 
 
 def _noise_level(counts: Tensor) -> Tensor:
@@ -53,14 +61,14 @@ def _noise_level(counts: Tensor) -> Tensor:
 
 
 class _Model(NamedTuple):
-    fidelity: Callable[[Tensor], Fidelity]
+    fidelity: Callable[[Tensor, float], Fidelity]
     form: Form
     freedom: Freedom
 
 
 MODELS = {
-    "NaiveG": _Model(lambda y: GaussianFidelity(y, _noise_level(y)), "synthesis", "count"),
-    "StabG": _Model(lambda y: AnscombeFidelity(y, 1.0), "synthesis", "count"),
+    "NaiveG": _Model(_gaussian, "synthesis", "count"),
+    "StabG": _Model(_anscombe, "synthesis", "count"),
     "PPXA+, analysis": _Model(_poisson, "analysis", "probe"),
     "PPXA+, synthesis": _Model(_poisson, "synthesis", "probe"),
 }
@@ -76,7 +84,13 @@ class _Choice(NamedTuple):
 
 @dataclass(frozen=True)
 class Experiment:
-    """Several noisy draws of one blurred image, and the methods that restore them."""
+    """Several noisy draws of one blurred image, and the methods that restore them.
+
+    Attributes:
+        truth: The light above the sky, which is what the methods estimate and keep positive.
+        lowpass: The lowpass's share of the penalty.
+        sky: A flat level in the counts, in photons, which every method is told.
+    """
 
     truth: Tensor
     counts: Tensor
@@ -84,14 +98,15 @@ class Experiment:
     frame: Frame
     strengths: tuple[float, ...]
     iterations: int
-    lowpass: float = 0.0  # the lowpass's share of the penalty
+    lowpass: float = 0.0
+    sky: float = 0.0
 
     def errors(self, x: Tensor) -> Tensor:
         """Return the mean absolute error of each draw, over any leading axes."""
         return (x - self.truth).abs().flatten(-3).mean(-1)
 
     def problem(self, model: _Model, strength: float | Tensor) -> Problem:
-        data = model.fidelity(self.counts) @ self.blur
+        data = model.fidelity(self.counts, self.sky) @ self.blur
         penalty = L1(strength / _noise_level(self.counts), lowpass=self.lowpass) @ self.frame
         return Problem(data, penalty, NonNegative(), form=model.form)
 
@@ -132,7 +147,7 @@ class Experiment:
     def richardson_lucy(self) -> Tensor:
         """Return each draw's iterate of least error."""
         iterates: list[Tensor] = []
-        problem = Problem(_poisson(self.counts) @ self.blur)
+        problem = Problem(_poisson(self.counts, self.sky) @ self.blur)
         solve(
             problem,
             RichardsonLucy(),

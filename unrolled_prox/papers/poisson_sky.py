@@ -65,34 +65,38 @@ def reproduce(image: Path | None = None, *, tiny: bool = False) -> Report:
     """Restore the field with undecimated wavelets, each method at its weight of least error."""
     generator = torch.Generator().manual_seed(0)
     if image is None:
-        truth = field(TINY_SIZE if tiny else SIDE, generator)
+        truth, sky = field(TINY_SIZE if tiny else SIDE, generator), SKY
         note = "Image: a simulated field. It is not the paper's, so only the ordering compares."
     else:
         picture = load_picture(image, paper="sky", tiny=tiny)
-        truth, note = picture.pixels * (PEAK / picture.pixels.max()), picture.note
+        truth, sky, note = picture.pixels * (PEAK / picture.pixels.max()), 0.0, picture.note
     strengths = (1.0, 0.1) if tiny else tuple(3.0**power for power in range(0, -6, -1))
     iterations = 3 if tiny else 300
     psf = aberrated_psf(9 if tiny else 41)
     blur, frame = Convolution(psf), UndecimatedWavelets("db2", levels=3)
     counts = torch.poisson(blur(truth).clamp_min(0), generator)
-    experiment = Experiment(truth, counts, blur, frame, strengths, iterations, lowpass=1.0)
+    # Positivity binds only on the light above the sky, so that is what the methods estimate.
+    experiment = Experiment(
+        truth - sky, counts, blur, frame, strengths, iterations, lowpass=1.0, sky=sky
+    )
 
-    estimates = {"observed": counts, "Richardson-Lucy": experiment.richardson_lucy()}
+    above_sky = {"Richardson-Lucy": experiment.richardson_lucy()}
     best: dict[str, float] = {}
     for name, model in MODELS.items():
         problems = (experiment.problem(model, strength) for strength in strengths)
         scan = torch.stack([solve(p, tol=_TOLERANCE, iterations=iterations).x for p in problems])
         index = int(experiment.errors(scan).argmin())
-        estimates[name], best[name] = scan[index], strengths[index]
+        above_sky[name], best[name] = scan[index], strengths[index]
     for name, (twin, solver) in NESTED.items():
         problem, best[name] = experiment.problem(MODELS[twin], best[twin]), best[twin]
-        estimates[name] = solve(problem, solver(), tol=_TOLERANCE, iterations=iterations).x
+        above_sky[name] = solve(problem, solver(), tol=_TOLERANCE, iterations=iterations).x
+    estimates = {"observed": counts} | {name: x + sky for name, x in above_sky.items()}
     estimates["restore"] = restore(counts[0, 0], psf)[None, None]
 
     is_faint = truth <= truth.median()
     rows: dict[str, list[Value | None]] = {
         name: [
-            Value(float(experiment.errors(x)), PUBLISHED.get(name)),
+            Value(float((x - truth).abs().mean()), PUBLISHED.get(name)),
             Value(float((x - truth)[is_faint].abs().mean())),
             Value(1000 * best[name]) if name in best else None,
         ]
@@ -106,7 +110,8 @@ def reproduce(image: Path | None = None, *, tiny: bool = False) -> Report:
         f" {iterations} iterations. Weights are over the root of the mean count, and those tried"
         f" run from {min(strengths):.2g} to {max(strengths):g}. The lowpass is penalised too.",
         "As in the paper, the true scene chooses each weight, and here Richardson-Lucy's iteration"
-        " too. `restore` is given the counts and the PSF alone. The values beside PPXA+ are those"
+        f" too. These methods are told the sky's level, {sky:g} photons, and keep the scene above"
+        " it. `restore` is given the counts and the PSF alone. The values beside PPXA+ are those"
         " of PIDAL. The paper's RL-MRS (63.5), RL-TV (52.8) and FTITPR (60.9) are not run.",
     ]
     # A logarithmic stretch shows the faint galaxies and the sky beside the brightest star.
