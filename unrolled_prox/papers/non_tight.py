@@ -2,7 +2,6 @@
 signal restoration", section 4."""
 
 import math
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -21,18 +20,21 @@ from ..functions.laplace import LaplaceFidelity
 from ..functions.poisson import PoissonFidelity
 from ..operators.convolution import Convolution
 from ..operators.differences import Gradient
-from ..solvers.base import Solver
 from ..solvers.driver import solve
 from ..solvers.monotone_skew import MSFBF
 from ..solvers.ppxa_plus import PPXAPlus
 from ..solvers.problem import Form, Problem
 from .pictures import load_picture
-from .ppxa_experiments import Trace, centre, snr, trace, tune, with_poisson_noise
+from .ppxa_experiments import centre, snr, tune, with_poisson_noise
 from .report import Plot, Report, Table, Value
+from .solver_race import Race, best_trial, find_optimum, iterations_to_reach
 
 BLUR = 5
 POISSON_ALPHA = 0.1
 LAPLACE_SCALE = 10.0
+
+# M+SFBF's primal step over its dual one. The published algorithm has one step for both.
+STEP_RATIOS = (1, 10**2, 10**3, 10**4, 10**5, 10**6, 10**7, 10**8)
 
 PUBLISHED_SLOWDOWN = "about 20"
 
@@ -43,10 +45,12 @@ class _Effort(NamedTuple):
     trials: int
     race_side: int
     race_iterations: int
+    optimum_iterations: int
+    search_factors: tuple[float, ...]
 
 
-_FULL = _Effort(side=128, iterations=100, trials=6, race_side=64, race_iterations=300)
-_TINY = _Effort(side=16, iterations=3, trials=2, race_side=16, race_iterations=6)
+_FULL = _Effort(128, 100, 6, 64, 300, 6000, search_factors=(10, 10, 10, 3, 3, 3, 2, 2))
+_TINY = _Effort(16, 3, 2, 16, 6, 20, search_factors=(10,))
 
 
 @dataclass(frozen=True)
@@ -56,12 +60,14 @@ class _Scenario:
     Attributes:
         weight: Where the search for τ starts.
         step: A factor on PPXA+'s steps that suits the form.
+        lowpass: The lowpass's share of the penalty.
     """
 
     noise: str
     form: Form
     weight: float
     step: float
+    lowpass: float
 
     def observe(self, truth: Tensor) -> Tensor:
         blurred = _blur()(truth)
@@ -88,12 +94,15 @@ class _Scenario:
             if self.noise == "Poisson"
             else LaplaceFidelity(observed, LAPLACE_SCALE)
         )
-        return Problem(fidelity @ _blur(), Box(0, 255), L1(weight) @ frame, form=self.form)
+        penalty = L1(weight, lowpass=self.lowpass) @ frame
+        return Problem(fidelity @ _blur(), Box(0, 255), penalty, form=self.form)
 
 
 _SCENARIOS = (
-    _Scenario("Poisson", "synthesis", weight=0.02, step=10.0),
-    _Scenario("Laplace", "analysis", weight=0.008, step=1.0),
+    # If the four trees' lowpasses were free, huge values that nearly cancel would fit the noise,
+    # and no solver would come near the optimum in thousands of iterations.
+    _Scenario("Poisson", "synthesis", weight=0.02, step=10.0, lowpass=1.0),
+    _Scenario("Laplace", "analysis", weight=0.008, step=1.0, lowpass=0.0),
 )
 
 
@@ -115,11 +124,10 @@ def reproduce(image: Path | None = None, *, tiny: bool = False) -> Report:
         " noise and Straw for Laplace noise, and does not say where. It finds the non-tight frame"
         " better in both; its values are in figures only, and are not quoted here.",
         f"The solvers run on the central {effort.race_side}×{effort.race_side} of that window, with"
-        " the non-tight frame. The error is the relative distance to the optimum, for which"
-        f" {3 * effort.race_iterations} iterations of PPXA+ stand. 'As published' has one step"
-        " for all its variables, near its bound. 'Tuned' has one step per"
-        " term, as PPXA+ has, times the best power of 3 from 1/9 to 9. M+SFBF applies each operator"
-        " twice as often per iteration. Times are processor time, and include the set-up.",
+        " the non-tight frame. The error is the relative distance to the optimum. 'Tuned' has one"
+        " step per term, from the same search as PPXA+ gets. The other rows have one primal and one"
+        " dual step, whose product is near its bound; the published algorithm has a ratio of 1."
+        " M+SFBF applies each operator twice as often per iteration.",
     ]
     return report
 
@@ -154,68 +162,55 @@ def _compare_solvers(
     """Give M+SFBF a fixed count of iterations, and find when PPXA+ is as close to the optimum."""
     observed, count = scenario.observe(truth), effort.race_iterations
     _, frame = scenario.frames(observed).values()
-    problem = scenario.problem(observed, frame, weight)
-    optimum = solve(problem, PPXAPlus(scenario.step), iterations=3 * count).x
 
-    def run(solver: Solver) -> Trace:
-        return trace(problem, solver, optimum, count)
+    def copies(number: int) -> Problem:
+        return scenario.problem(observed.expand(number, -1, -1, -1), frame, weight)
 
+    optimum = find_optimum(copies(1), effort.optimum_iterations)
+    race = Race(copies, optimum.x, count)
+    ours = race.search(PPXAPlus, effort.search_factors)
     # The blur and the box have norm 1, so this bounds the norm of all the operators stacked.
     upper = frame.bounds(truth.shape[2:])[1]
     norm = math.sqrt(2 * upper + 1 if scenario.form == "synthesis" else 2 + upper)
-    rivals = {
-        "M+SFBF, tuned": _best_step(lambda step: run(MSFBF(step)), scenario.step),
-        "M+SFBF, as published": run(MSFBF(eta=[0.9 / norm] * 3)),
+    dual_steps = 0.9 / norm / torch.tensor(STEP_RATIOS).sqrt()
+    by_ratio = race.errors(MSFBF(eta=dual_steps.expand(3, -1)), len(STEP_RATIOS))
+    rivals = {"M+SFBF, tuned": best_trial(race.search(MSFBF, effort.search_factors))}
+    rivals |= {
+        f"M+SFBF, step ratio {ratio:,}": errors
+        for ratio, errors in zip(STEP_RATIOS, by_ratio, strict=True)
     }
-    ours = run(PPXAPlus(scenario.step))
     table = Table(
         f"{scenario.noise} noise: PPXA+ against {count} iterations of M+SFBF",
-        ["error left, %", "PPXA+ iterations", "× iterations", "× time"],
-        decimals=1,
+        ["error left, %", "PPXA+ iterations", "× iterations"],
+        {"PPXA+, tuned": [Value(100 * float(best_trial(ours)[-1])), None, None]},
     )
-    for label, (errors, seconds) in rivals.items():
-        needed = _settles(ours.errors, errors[-1])
-        table.rows[label] = [Value(100 * errors[-1]), None, None, None]
+    for label, errors in rivals.items():
+        left = float(errors[-1])
+        needed = iterations_to_reach(ours, left)
         if needed is None:
+            table.rows[label] = [Value(100 * left), None, None]
             report.notes.append(f"With {scenario.noise} noise, '{label}' ends ahead of PPXA+.")
-            continue
-        table.rows[label] = [
-            Value(100 * errors[-1]),
-            Value(needed),
-            Value(count / needed, PUBLISHED_SLOWDOWN),
-            Value(seconds[-1] / max(ours.seconds[needed - 1], 1e-9), PUBLISHED_SLOWDOWN),
-        ]
+        else:
+            gain = Value(count / needed, PUBLISHED_SLOWDOWN)
+            table.rows[label] = [Value(100 * left), Value(needed), gain]
     report.tables.append(table)
-    traces = {"PPXA+": ours, **rivals}
+    report.notes.append(
+        f"With {scenario.noise} noise, the optimum moved by {100 * optimum.drift:.2g}% over the"
+        " second half of the iterations that found it."
+    )
+    curves = {
+        "PPXA+, tuned": best_trial(ours),
+        "M+SFBF, tuned": rivals["M+SFBF, tuned"],
+        "M+SFBF, as published": by_ratio[0],
+    }
     report.plots[f"{scenario.noise.lower()}-convergence"] = Plot(
         f"{scenario.noise} noise, {scenario.form} form",
-        "processor seconds",
+        "iteration",
         "relative distance to the optimum",
-        {label: each.errors for label, each in traces.items()},
-        {label: each.seconds for label, each in traces.items()},
+        {label: errors.tolist() for label, errors in curves.items()},
         log_x=True,
         log_y=True,
     )
-
-
-def _best_step(run: Callable[[float], Trace], step: float) -> Trace:
-    """Multiply or divide the step by 3, at most twice, while the last error falls."""
-    first = best = run(step)
-    for factor in (3, 1 / 3):
-        for power in (1, 2):
-            other = run(step * factor**power)
-            if other.errors[-1] >= best.errors[-1]:
-                break
-            best = other
-        if best is not first:
-            break
-    return best
-
-
-def _settles(errors: Sequence[float], level: float) -> int | None:
-    """Return the iteration from which the errors stay within `level`, or None if they end above."""
-    last_above = max((n for n, error in enumerate(errors, 1) if error > level), default=0)
-    return last_above + 1 if last_above < len(errors) else None
 
 
 def _most_textured(pixels: Tensor, side: int) -> Tensor:

@@ -27,6 +27,7 @@ class Value(NamedTuple):
 
     def text(self, decimals: int) -> str:
         theirs = self.published
+        decimals = 0 if isinstance(self.ours, int) else decimals  # a count
         if theirs is None:
             return f"{self.ours:.{decimals}f}"
         theirs = theirs if isinstance(theirs, str) else f"{theirs:.{decimals}f}"
