@@ -34,7 +34,7 @@ from .report import Plot, Report, Table, Value
 
 # Figures 6 and 3 are of Boat, and Figure 4 of a satellite image. Table 1 is by image and blur side.
 PUBLISHED_SNR = {"degraded": 11.2, "total variation": 17.8, "wavelets": 18.0, "hybrid": 18.8}
-PUBLISHED_BORDERS = {"periodic": 16.9, "zero-padded": 17.7}
+PUBLISHED_BORDERS = {"periodic": 16.9, "mean-padded": 17.7}
 PUBLISHED_DECIMATION = {"hybrid": 16.1}
 PUBLISHED_GAIN = {(128, 3): 8.67, (128, 7): 21.2, (256, 3): 6.79, (256, 7): 14.5}
 # Central differences do not see a checkerboard, so as in the paper Figure 2 keeps a little of ϑ.
@@ -55,20 +55,31 @@ _TINY = _Effort(side=16, iterations=2, split_iterations=2, trials=3, timed_itera
 
 @dataclass(frozen=True)
 class _Observation:
-    """Poisson counts, divided by α, and the operator that they are taken to come through."""
+    """Poisson counts, divided by α, and the model of their mean: `operator(x) + background`."""
 
     values: Tensor
     alpha: float
     operator: Operator
+    background: float | Tensor = 0.0
 
     @classmethod
     def of(cls, truth: Tensor, operator: Operator, alpha: float) -> "_Observation":
         return cls(with_poisson_noise(operator(truth), alpha), alpha, operator)
 
+    @classmethod
+    def mean_padded(cls, values: Tensor, alpha: float, psf: Tensor) -> "_Observation":
+        """Take the scene beyond the borders to be flat, at the mean m of the values.
+
+        That is zero padding of the centred image: H(x − m) + m = Hx + m(1 − H1).
+        """
+        blur = FiniteConvolution(psf, "zero")
+        from_outside = (1 - blur(torch.ones_like(values))).clamp_min(0)
+        return cls(values, alpha, blur, values.mean() * from_outside)
+
     def problem(self, variation: Term | None, theta: float) -> Problem:
         """Return the criterion (43), less the total variation if None and the frame if ϑ is 0."""
         terms: list[Term | Function] = [
-            PoissonFidelity(self.values, 1 / self.alpha) @ self.operator
+            PoissonFidelity(self.values, 1 / self.alpha, self.background) @ self.operator
         ]
         terms += [Box(0, 255)] if variation is None else [Box(0, 255), variation]
         if not theta:
@@ -192,16 +203,15 @@ def _borders(report: Report, scene: Tensor, effort: _Effort) -> None:
     truth, values = inside(wider), _Observation.of(wider, valid, alpha).values
     weights = _best_hybrid(_Observation.of(truth, Convolution(psf), alpha), truth, effort).weights
 
-    def restore(operator: Operator) -> Tensor:
-        return _Observation(values, alpha, operator).restore_by_ppxa(
-            weights, effort.split_iterations
-        )
+    def restore(observed: _Observation) -> Tensor:
+        return observed.restore_by_ppxa(weights, effort.split_iterations)
 
     pictures = {
         "degraded": values,
-        "periodic": restore(Convolution(psf)),
-        "zero-padded": restore(FiniteConvolution(psf, "zero")),
-        "valid": inside(restore(valid)),
+        "periodic": restore(_Observation(values, alpha, Convolution(psf))),
+        "mean-padded": restore(_Observation.mean_padded(values, alpha, psf)),
+        "zero-padded": restore(_Observation(values, alpha, FiniteConvolution(psf, "zero"))),
+        "valid": inside(restore(_Observation(values, alpha, valid))),
     }
     results = {
         label: Tuned(snr(x, truth), () if x is values else weights, x)
@@ -210,8 +220,9 @@ def _borders(report: Report, scene: Tensor, effort: _Effort) -> None:
     _tabulate(report, "Figure 3: borders, 7×7 blur, α = 0.5", "borders", results, PUBLISHED_BORDERS)
     report.notes.append(
         "In Figure 3 the scene goes on past the borders, which only the valid model describes. The"
-        " three models share the weights that are best for a truly periodic blur. Zero padding"
-        " takes the surroundings as black, so it makes a bright picture's rim too bright."
+        " models share the weights that are best for a truly periodic blur. The paper pads a"
+        " centred image with zeros, which is to pad with the mean. Padding the image itself with"
+        " zeros takes the surroundings as black, and makes the rim too bright."
     )
 
 
