@@ -2,7 +2,7 @@ import math
 
 import pytest
 
-from unrolled_prox.papers import msist_bounds, msist_deblur
+from unrolled_prox.papers import msist_bounds, msist_deblur, msist_signal, msist_volume
 
 
 def ours(report):
@@ -56,3 +56,21 @@ def test_subband_steps_lead_where_the_noise_is_low():
     assert 0 < ist < min(sista, msist)
     assert "not the paper's Cameraman" in report.notes[0]
     assert len(report.plots) == 2 and {"observed", "msist-l1"} <= report.pictures.keys()
+
+
+def test_on_a_signal_a_tighter_bound_converges_sooner():
+    report = msist_signal.reproduce(tiny=True)
+    (table,) = report.tables
+    order = ["IST", "SISTA", "MSIST, K = ∞", "MSIST, K = 0"]
+    reached = [table.cell(name, "20 iterations").ours for name in order]
+    assert 0 < reached[0] < reached[1] < reached[2] < reached[3]
+    assert report.plots["isnr"].curves.keys() == table.rows.keys()
+
+
+def test_on_a_volume_msist_improves_on_its_start_and_on_ist():
+    report = msist_volume.reproduce(tiny=True)
+    (table,) = report.tables
+    start, early, late = (value.ours for value in table.rows["MSIST"])
+    assert start < early < late
+    assert late > table.rows["IST"][-1].ours
+    assert report.pictures["msist-5"].shape == (16 + 8, 16)

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 
 REPRODUCTIONS = {
     "msist-bounds": "Zhang and Kingsbury's Tables II and III: the subband bounds",
+    "msist-signal": "Zhang and Kingsbury's Figure 1: how fast each bound converges on a signal",
     "msist-deblur": "Zhang and Kingsbury's Table IV and Figure 2: MSIST against SISTA and IST",
+    "msist-volume": "Zhang and Kingsbury's Figure 4: MSIST on a simulated microscope stack",
     "non-tight": "Pustelnik, Pesquet and Chaux: tight against non-tight frames, and M+SFBF",
     "hybrid": "Pustelnik, Chaux and Pesquet: total variation plus wavelets, and accelerated PPXA",
     "douglas-rachford": "Combettes and Pesquet: Laplace and Poisson denoising with fitted priors",

@@ -1,24 +1,19 @@
 """Table IV and Figures 2 and 3 of Zhang and Kingsbury, "Improved bounds for subband-adaptive
 iterative shrinkage/thresholding algorithms"."""
 
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import torch
-from torch import Tensor
 
 from ..frames.dual_tree import DualTree
-from ..functions.gaussian import GaussianFidelity
 from ..functions.l1 import L1
 from ..functions.penalty import Penalty
 from ..functions.reweighting import Cauchy
 from ..operators.convolution import Convolution
 from ..operators.grid import Grid
 from ..solvers.crossband_bounds import sista_alpha
-from ..solvers.driver import solve
-from ..solvers.msist import MSIST
-from ..solvers.problem import Problem
+from .msist_experiment import Experiment
 from .pictures import load_picture
 from .report import Plot, Report, Table, Value
 
@@ -57,46 +52,6 @@ CAUCHY_WEIGHTS = {20: 0.25, 40: 0.35, 50: 0.7}
 CAUCHY_SCALE = 2.0  # grey levels
 
 
-@dataclass(frozen=True)
-class _Experiment:
-    """One noisy draw of the blurred image, and the start of equation 26."""
-
-    truth: Tensor
-    data: GaussianFidelity
-    blur: Convolution
-    start: Tensor
-
-    @classmethod
-    def of(cls, truth: Tensor, blur: Convolution, bsnr: int) -> Self:
-        grid, blurred = Grid.of(truth), blur(truth)
-        sigma = float(blurred.std(correction=0)) * 10 ** (-bsnr / 20)  # equation 24
-        noise = torch.randn(truth.shape, generator=torch.Generator().manual_seed(0))
-        observed = blurred + sigma * noise
-        gram = blur.gram(grid)
-        assert gram is not None
-        wiener = grid.spectrum(blur.adjoint(observed)) / (gram + 1e-3 * sigma**2)
-        return cls(truth, GaussianFidelity(observed, sigma), blur, grid.array(wiener))
-
-    def isnr(self, x: Tensor) -> float:
-        """Return the improvement on the observation in dB (equation 25)."""
-        ratio = (self.data.observed - self.truth).norm() / (x - self.truth).norm()
-        return 20 * float(ratio.log10())
-
-    def run(
-        self, penalty: Penalty, frame: DualTree, settings: dict[str, Any], iterations: int
-    ) -> tuple[list[float], Tensor]:
-        """Return the ISNR after each iteration, and the last estimate."""
-        curve: list[float] = []
-        solution = solve(
-            Problem(self.data @ self.blur, penalty @ frame, form="synthesis"),
-            MSIST(**settings, reweighted=isinstance(penalty, Cauchy), range_space=True),
-            iterations=iterations,
-            start=self.start,
-            callback=lambda _, x: curve.append(self.isnr(x)),
-        )
-        return curve, solution.x
-
-
 def reproduce(image: Path | None = None, *, tiny: bool = False) -> Report:
     """Restore a 9×9 box blur at three noise levels, with three choices of α and two penalties."""
     picture = load_picture(image, paper="Cameraman", tiny=tiny)
@@ -113,14 +68,17 @@ def reproduce(image: Path | None = None, *, tiny: bool = False) -> Report:
     )
     report.tables.append(figure)
     for bsnr in L1_WEIGHTS:
-        experiment = _Experiment.of(picture.pixels, blur, bsnr)
+        experiment = Experiment.at_bsnr(picture.pixels, blur, bsnr)
         iterations = figure_count if bsnr == FIGURE_BSNR else counts[-1]
         penalties: dict[str, Penalty] = {
             "ℓ1": L1(L1_WEIGHTS[bsnr]),
             "reweighted": Cauchy(CAUCHY_WEIGHTS[bsnr], CAUCHY_SCALE),
         }
         for name, penalty in penalties.items():
-            runs = [experiment.run(penalty, frame, settings, iterations) for settings in methods]
+            runs = [
+                experiment.run(penalty, frame, iterations, **settings, range_space=True)
+                for settings in methods
+            ]
             curves = {method: curve for method, (curve, _) in zip(METHODS, runs, strict=True)}
             if bsnr != FIGURE_BSNR:
                 report.tables.append(_table(name, bsnr, curves, counts))
