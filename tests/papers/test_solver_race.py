@@ -5,6 +5,7 @@ import torch
 
 import unrolled_prox as up
 from unrolled_prox.baselines import MSFBF
+from unrolled_prox.functions.base import Term
 from unrolled_prox.papers.solver_race import Race, best_trial, find_optimum, iterations_to_reach
 
 OBSERVED = 4 * torch.randn(1, 1, 16, generator=torch.Generator().manual_seed(0))
@@ -24,7 +25,11 @@ def test_the_optimum_is_the_minimiser_and_its_drift_tells_when_it_is_not():
 
 @pytest.mark.parametrize("solver", [up.PPXAPlus, MSFBF])
 def test_the_search_starts_from_either_solvers_defaults_and_improves_on_them(solver):
-    race = Race(copies, SHRUNK, iterations=6)
+    def badly_scaled(number):
+        data, penalty = copies(number).terms
+        return up.Problem(data, Term(penalty.function, curvature=torch.tensor([30.0])))
+
+    race = Race(badly_scaled, SHRUNK, iterations=6)
     errors = race.search(solver, [3, 2])
     torch.testing.assert_close(errors[0], race.errors(solver(), 1)[0])
     assert best_trial(errors)[-1] < 0.8 * errors[0, -1]
