@@ -1,8 +1,7 @@
 """The one loop that runs every algorithm."""
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable
 from typing import Any, TypeGuard, TypeVar, cast
 
 import torch
@@ -10,64 +9,18 @@ from torch import Tensor
 
 from .._checks import require, require_count, require_per_item, require_positive
 from .._tensors import is_eager, keep_freed_memory
-from ..operators.bands import (
-    Bands,
-    tensors_in,
-)
+from ..operators.bands import tensors_in
 from ..operators.grid import Grid
 from .base import Plan, Solver, State
 from .ppxa_plus import PPXAPlus
 from .problem import Problem
 from .run import Run, is_check_due, residual_of, with_factors
+from .solution import LateResidual, Solution
 
 DEFAULT_TOLERANCE = 1e-4
 MOST_ITERATIONS = 10_000
 
 Carried = TypeVar("Carried")
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The result of `solve`.
-
-    Attributes:
-        x: The estimate, `(batch, channel, *spatial)`, within the problem's range constraints.
-        iterations: How many each item took, `(batch,)`.
-        history: If asked for, the objective after each iteration, `(iterations, batch)`.
-        state: The solver's last state, from which `start=solution` goes on.
-    """
-
-    x: Tensor
-    iterations: Tensor
-    history: Tensor | None
-    state: State
-    _tol: float = field(repr=False)
-    _factors: Sequence[Tensor] | None = field(repr=False)  # what balancing did to the steps
-    _residual: Tensor | Callable[[], Tensor] = field(repr=False)
-
-    @property
-    def residual(self) -> Tensor:
-        """The least `tol` that each item meets, `(batch,)`.
-
-        After a count of iterations it is measured when first read, at the cost of a few more,
-        on the problem as it then is.
-        """
-        if not isinstance(self._residual, Tensor):
-            object.__setattr__(self, "_residual", self._residual())
-        return cast(Tensor, self._residual)
-
-    @property
-    def converged(self) -> Tensor:
-        """Whether each item meets the tolerance, `(batch,)`."""
-        return self.residual <= self._tol
-
-    @property
-    def coefficients(self) -> Bands | None:
-        """The frame coefficients, in synthesis form."""
-        return self.state.coefficients
-
-    def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_residual": self.residual}  # A problem may not pickle.
 
 
 class Backprop:
@@ -148,14 +101,15 @@ def solve(
     # The loop may run without gradients, so this step makes its own plan.
     state = gradient.run(loop, lambda state: solver(state, with_factors(plan, run.factors)))
     measure = functools.partial(residual_of, solver, problem, state, run.factors)
+    late = LateResidual(measure, DEFAULT_TOLERANCE)
     return Solution(
         x=finish(problem, state),
         iterations=run.iterations if tol else run.iterations + cast(int, iterations),
+        residual=run.residual if tol else late.residual,
+        converged=run.residual <= tol if tol else late.converged,
         history=torch.stack(objectives) if history else None,
         state=state,
-        _tol=tol or DEFAULT_TOLERANCE,
         _factors=run.factors,
-        _residual=run.residual if tol else measure,
     )
 
 
