@@ -73,9 +73,15 @@ def is_eager() -> bool:
 
 def compile_time_constant(function: Callable[..., Result]) -> Callable[..., Result]:
     """Let `torch.compile` take a function's result as a constant, without tracing it."""
-    # What `torch.compiler.assume_constant_result` does, but for a second's import of the compiler.
-    function._dynamo_marked_constant = True  # type: ignore[attr-defined]
-    return function
+
+    def constant(*arguments: Any) -> Result:
+        if not torch.compiler.is_dynamo_compiling():
+            return function(*arguments)
+        from ._compiling import constant_result
+
+        return constant_result(function, *arguments)
+
+    return constant
 
 
 @compile_time_constant

@@ -66,6 +66,8 @@ class Bands:
     __rmul__ = __mul__
 
 
+# torch has no public way to do this: `export.register_dataclass` would make leaves of the shape,
+# which `vmap` refuses.
 pytree.register_pytree_node(
     Bands,
     lambda bands: (list(bands.arrays), (bands.shape, bands.lowpasses)),

@@ -149,15 +149,16 @@ class Muon(torch.optim.Optimizer):
                 if not self.state[weight]:
                     self.state[weight]["momentum"] = torch.zeros_like(weight)
         for shape, weights in by_shape.items():
-            gradients = [weight.grad for weight in weights]
-            momenta = [self.state[weight]["momentum"] for weight in weights]
-            torch._foreach_lerp_(momenta, gradients, 1 - group["momentum"])
-            ahead = torch.stack(torch._foreach_lerp(gradients, momenta, group["momentum"]))
-            updates = _orthogonalise(ahead.flatten(2))
+            ahead = []
+            for weight in weights:
+                momentum = self.state[weight]["momentum"].lerp_(weight.grad, 1 - group["momentum"])
+                ahead.append(weight.grad.lerp(momentum, group["momentum"]))
+            updates = _orthogonalise(torch.stack(ahead).flatten(2))
             rate = group["lr"] * 0.2 * math.sqrt(max(updates.shape[1:]))
-            if group["weight_decay"]:
-                torch._foreach_mul_(weights, 1 - group["lr"] * group["weight_decay"])
-            torch._foreach_add_(weights, updates.reshape(-1, *shape).unbind(), alpha=-rate)
+            for weight, update in zip(weights, updates, strict=True):
+                if group["weight_decay"]:
+                    weight.mul_(1 - group["lr"] * group["weight_decay"])
+                weight.add_(update.reshape(shape), alpha=-rate)
 
 
 def _orthogonalise(matrices: Tensor) -> Tensor:

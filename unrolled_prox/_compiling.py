@@ -1,0 +1,12 @@
+"""What only `torch.compile` imports, as importing the compiler takes a second."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+
+@torch.compiler.assume_constant_result
+def constant_result(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return `function(*arguments)`, which the compiler runs once and does not trace."""
+    return function(*arguments)
