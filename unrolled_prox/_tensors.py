@@ -3,7 +3,7 @@
 import contextlib
 import ctypes
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch.autograd import forward_ad
 Result = TypeVar("Result")
 
 _REAL_TYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+_AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
 
 
 def as_tensor(array: Any) -> Tensor:
@@ -104,6 +105,35 @@ def is_differentiated(tensor: Tensor) -> bool:
     """Say whether autograd follows what is computed from a tensor, backwards or forwards."""
     is_recorded = tensor.requires_grad and torch.is_grad_enabled()
     return is_recorded or forward_ad.unpack_dual(tensor).tangent is not None
+
+
+def without_autocast(function: Callable[..., Result]) -> Callable[..., Result]:
+    """Let a function compute at the precision of its arguments, even under autocast."""
+
+    @functools.wraps(function)
+    def exact(*arguments: Any, **options: Any) -> Result:
+        for device in _AUTOCAST_DEVICES:
+            if torch.is_autocast_enabled(device):
+                with torch.autocast(device, enabled=False):
+                    return exact(*arguments, **options)
+        return function(*arguments, **options)
+
+    return exact
+
+
+def lasting() -> contextlib.AbstractContextManager[Any]:
+    """Return a context whose new tensors can be trained with later, even in inference mode."""
+    if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
+        return contextlib.nullcontext()
+    return torch.inference_mode(False)
+
+
+@contextlib.contextmanager
+def private_graph() -> Iterator[None]:
+    """Record a graph whatever the caller's mode, and out of sight of its checkpointing."""
+    keeping = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
+    with torch.inference_mode(False), torch.enable_grad(), keeping:
+        yield
 
 
 @functools.cache

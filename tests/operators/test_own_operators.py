@@ -37,9 +37,8 @@ def test_a_solve_is_differentiable_in_what_the_function_holds():
         data = up.Gaussian(1.0).fidelity(X) @ LinearMap(lambda x: smear(gains * x))
         return up.solve(up.Problem(data, up.Power(0.5, p=2)), iterations=2).x.sum()
 
-    # The preconditioner is held fixed, which six conjugate gradients nearly make up for.
     gains = (1 + 0.1 * randn(4)).requires_grad_()
-    assert torch.autograd.gradcheck(solved, gains, rtol=1e-2, fast_mode=True)
+    assert torch.autograd.gradcheck(solved, gains, fast_mode=True)
     layer = torch.nn.Conv2d(1, 1, 3, bias=False)
     assert list(up.Problem(up.L1() @ LinearMap(layer)).parameters()) == [layer.weight]
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from .._tensors import is_differentiated, is_plain, keep_freed_memory, real_type
 from ..operators.bands import Bands
+from ..operators.by_adjoint import ByAdjoint
 from ..operators.grid import Grid
 from .banded import Pipeline, Scratch
 from .cascade import cascade
@@ -60,7 +61,7 @@ class BandedTree(FilterTree):
         if torch.compiler.is_compiling() or not any(map(is_differentiated, arrays)):
             return kernel(*arrays)
         maps = self._forward_arrays, self._adjoint_arrays
-        return _Linear.apply(maps[merging], maps[not merging], kernel, *arrays)
+        return ByAdjoint.apply(maps[merging], maps[not merging], kernel, *arrays)
 
     def _forward_arrays(self, x: Tensor) -> tuple[Tensor, ...]:
         return self.forward(x).arrays
@@ -180,29 +181,3 @@ class _Workspace(threading.local):
 
 
 _workspace = _Workspace()
-
-
-class _Linear(torch.autograd.Function):
-    """A linear map of tensors. Its backward is its adjoint, so it saves nothing.
-
-    `apply` and `adjoint` are differentiable, and choose their route anew for the gradients that
-    they get. `kernel` computes `apply` on scratch memory.
-    """
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(apply: Any, adjoint: Any, kernel: Any, *inputs: Tensor) -> tuple[Tensor, ...]:
-        return kernel(*inputs)  # Autocast leaves alone a product that is given its output.
-
-    @staticmethod
-    def setup_context(context: Any, inputs: tuple[Any, ...], output: Any) -> None:
-        context.maps = inputs[:2]
-
-    @staticmethod
-    def backward(context: Any, *gradients: Tensor) -> tuple[Tensor | None, ...]:
-        return None, None, None, *context.maps[1](*gradients)
-
-    @staticmethod
-    def jvp(context: Any, *tangents: Any) -> tuple[Tensor, ...]:
-        return context.maps[0](*tangents[3:])

@@ -33,6 +33,8 @@ class PhysicsOperator(Operator):
     `A_adjoint` is checked, since a solver would go to a wrong point with an approximate one.
     """
 
+    runs_foreign_code = True
+
     def __init__(self, physics: forward_models.LinearPhysics) -> None:
         super().__init__()
         if not isinstance(physics, forward_models.LinearPhysics):

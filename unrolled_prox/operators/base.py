@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Sequence
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 from torch import Tensor, nn
 
+from .._tensors import without_autocast
 from .bands import Signal
+from .foreign import with_true_gradient
 from .grid import Grid
 from .polyphase import Polyphase
 
@@ -15,17 +18,42 @@ from .polyphase import Polyphase
 # circulant matrix, or None if it has no structure to exploit.
 Gram: TypeAlias = float | Tensor | None
 
+_PACKAGE = __name__.partition(".")[0] + "."
+_MAPS = ("forward", "adjoint")
+_COMPUTING = (*_MAPS, "from_spectrum", "to_spectrum", "on", "gram")
+
+
+def is_foreign(kind: type) -> bool:
+    """Say whether a class is from outside the package."""
+    return not kind.__module__.startswith(_PACKAGE)
+
 
 class Operator(nn.Module):
     """A linear map L from `(batch, channel, *spatial)` tensors to tensors or `Bands`.
 
     A subclass writes `forward` and `adjoint`. Declaring `gram` or `period` lets the solvers invert
     Σ ηᵢ Lᵢ*Lᵢ directly; without either they use conjugate gradients. `A @ B` is the composition.
+
+    Autocast does not reach into an operator. One that autograd cannot follow, such as one written
+    in NumPy, is differentiated by its adjoint.
     """
 
     is_convolution = False
     # A solver tests the adjoint of any operator from outside the package, and of one that says so.
     is_trusted = True
+    # Whether it calls functions that a user gave it.
+    runs_foreign_code = False
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        for name in _COMPUTING:
+            method = vars(cls).get(name)
+            if inspect.isfunction(method):
+                # In half precision a map is not linear enough for a solver to invert.
+                method = without_autocast(method)
+                if name in _MAPS and (cls.runs_foreign_code or is_foreign(cls)):
+                    method = with_true_gradient(method, name)
+                setattr(cls, name, method)
 
     def forward(self, x: Signal) -> Signal:
         """Return Lx."""

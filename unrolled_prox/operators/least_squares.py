@@ -158,7 +158,7 @@ class LeastSquares:
         impulse = torch.zeros_like(self.like)
         centre: tuple[Any, ...] = (..., *(length // 2 for length in self.grid.shape))
         impulse[centre].fill_(1)
-        power = self.grid.spectrum(operator.adjoint(operator(impulse))).detach().abs()
+        power = self.grid.spectrum(operator.adjoint(operator(impulse))).abs()
         peak = power.amax(self.grid.axes, keepdim=True)
         # The floor keeps the preconditioner definite, even if L does not see the centre.
         return torch.where(peak > 0, power + 1e-3 * peak, 1)

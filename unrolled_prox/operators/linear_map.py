@@ -1,13 +1,16 @@
 """An operator made of plain functions."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 
 import torch
 from torch import Tensor
 
 from .._checks import require, require_count
-from .._tensors import real_type
+from .._tensors import is_eager, is_plain, private_graph, real_type
 from .base import Operator
+
+_ADVICE = "pass shape=(channel, *spatial) of x to LinearMap"
 
 
 class LinearMap(Operator):
@@ -19,11 +22,13 @@ class LinearMap(Operator):
     Args:
         forward: Returns Lx. The parameters of an `nn.Module` belong to the operator.
         adjoint: Returns L*y, of which the real part is kept, as x is real. By default autograd
-            derives it, for the cost of one more call of `forward`.
+            derives it, for the cost of one more call of `forward`. Given both, the two may
+            leave torch, as for NumPy: each is then the derivative of the other.
         shape: The `(channel, *spatial)` of x, for autograd. By default it is that of y.
     """
 
     is_trusted = False
+    runs_foreign_code = True
 
     def __init__(
         self,
@@ -48,24 +53,57 @@ class LinearMap(Operator):
     def adjoint(self, y: Tensor) -> Tensor:
         if self.transpose is not None:
             return self.transpose(y).real
+        shape = (y.shape[0], *(self.shape or y.shape[1:]))
+        if is_eager() and is_plain(y):
+            # Plain autograd takes any `autograd.Function` or sparse matrix, but nothing that is
+            # traced or was made in inference mode. With `torch.func` it is the other way round.
+            with contextlib.suppress(RuntimeError, IndexError):
+                return self._by_autograd(y, shape)
         if torch.compiler.is_compiling() or not torch.is_inference_mode_enabled():
-            return self._pull_back(y)
+            return self._by_transform(y, shape)
         with torch.inference_mode(False), torch.no_grad():  # It would give a gradient of zero.
-            return self._pull_back(y.clone())
+            return self._by_transform(y.clone(), shape)
 
-    def _pull_back(self, y: Tensor) -> Tensor:
-        x = y.new_zeros(y.shape[0], *(self.shape or y.shape[1:]), dtype=real_type(y))
-        advice = "pass shape=(channel, *spatial) of x to LinearMap"
+    def _by_autograd(self, y: Tensor, shape: tuple[int, ...]) -> Tensor:
+        is_recorded = torch.is_grad_enabled()
+        with private_graph():
+            x = torch.zeros(shape, dtype=real_type(y), device=y.device, requires_grad=True)
+            mapped = self.function(x)
+            _require_measures(x, mapped, y)
+            # A graph that led only to x would make every result require a gradient.
+            has_graph = is_recorded and (y.requires_grad or _has_other_leaves(mapped, x))
+            return torch.autograd.grad(mapped, x, y, create_graph=has_graph)[0]
+
+    def _by_transform(self, y: Tensor, shape: tuple[int, ...]) -> Tensor:
+        x = y.new_zeros(shape, dtype=real_type(y))
         try:
             mapped, pull_back = torch.func.vjp(self.function, x)[:2]
         except (RuntimeError, IndexError) as error:
             raise ValueError(
-                f"autograd cannot run the function on an x of shape {tuple(x.shape)}: {error};"
-                f" {advice}, or its adjoint"
+                f"autograd cannot run the function on an x of shape {shape}: {error}; {_ADVICE},"
+                " or its adjoint"
             ) from error
-        if mapped.shape != y.shape or mapped.is_complex() != y.is_complex():
-            raise ValueError(
-                f"the function maps {tuple(x.shape)} to {tuple(mapped.shape)} {mapped.dtype}, but"
-                f" the measurements are {tuple(y.shape)} {y.dtype}; {advice}, or mend their type"
-            )
+        _require_measures(x, mapped, y)
         return pull_back(y)[0]
+
+
+def _require_measures(x: Tensor, mapped: Tensor, y: Tensor) -> None:
+    if mapped.shape != y.shape or mapped.is_complex() != y.is_complex():
+        raise ValueError(
+            f"the function maps {tuple(x.shape)} to {tuple(mapped.shape)} {mapped.dtype}, but"
+            f" the measurements are {tuple(y.shape)} {y.dtype}; {_ADVICE}, or mend their type"
+        )
+
+
+def _has_other_leaves(result: Tensor, x: Tensor) -> bool:
+    """Say whether the graph of `result` leads to a tensor other than x that wants a gradient."""
+    pending, seen = [result.grad_fn], set()
+    while pending:
+        node = pending.pop()
+        if node is None or node in seen:
+            continue
+        if getattr(node, "variable", x) is not x:
+            return True
+        seen.add(node)
+        pending += [earlier for earlier, _ in node.next_functions]
+    return False
