@@ -40,6 +40,7 @@ from .operators.decimation import Decimation as Decimation
 from .operators.differences import Gradient as Gradient
 from .operators.finite_convolution import FiniteConvolution as FiniteConvolution
 from .operators.linear_map import LinearMap as LinearMap
+from .operators.varying_blur import VaryingBlur as VaryingBlur
 from .psf.estimate import estimate_psf as estimate_psf
 from .restoration.diagnose import Diagnosis as Diagnosis
 from .restoration.diagnose import diagnose as diagnose

@@ -1,5 +1,6 @@
 """Periodic convolution by FFT."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -26,11 +27,7 @@ class Convolution(AnyGridOperator):
 
     def __init__(self, psf: Any) -> None:
         super().__init__()
-        psf = as_real("the PSF", psf)
-        require(psf.numel() > 0 and psf.ndim > 0, f"the PSF is empty: shape {tuple(psf.shape)}")
-        require(psf.isfinite(), "the PSF has NaN or infinite values; replace them with 0")
-        require(psf.abs().sum() > 0, "the PSF is all zeros; pass one with a non-zero sum")
-        store(self, "psf", psf)
+        store(self, "psf", as_psf(psf))
 
     def codomain(self, grid: Grid) -> Grid:
         return grid
@@ -43,7 +40,7 @@ class Convolution(AnyGridOperator):
             )
         kernel = self.psf.to(grid.device, grid.dtype)
         for axis, length in zip(grid.axes, grid.shape, strict=True):
-            kernel = _wrap(kernel, axis, length)
+            kernel = wrapped(kernel, axis, length)
         return Filter(grid.spectrum(kernel), grid)
 
 
@@ -70,18 +67,31 @@ class Filter(SpectralOperator):
         return grid
 
     def _multiply(self, spectrum: Tensor, transfer: Tensor, is_spare: bool = False) -> Tensor:
-        leading = transfer.shape[: -self.grid.ndim]
-        if any(n not in (1, m) for n, m in zip(leading, spectrum.shape, strict=False)):
-            raise ValueError(
-                f"the PSFs have (batch, channel) = {tuple(leading)}, but the data has"
-                f" {tuple(spectrum.shape[:2])}: each must match or be 1"
-            )
+        require_matching_psfs(transfer.shape[: -self.grid.ndim], spectrum)
         if is_spare and spectrum.dtype == transfer.dtype and may_overwrite(spectrum, transfer):
             return spectrum.mul_(transfer)
         return spectrum * transfer
 
 
-def _wrap(kernel: Tensor, axis: int, length: int) -> Tensor:
+def as_psf(psf: Any) -> Tensor:
+    """Return a PSF as a real tensor, if it can blur anything."""
+    psf = as_real("the PSF", psf)
+    require(psf.numel() > 0 and psf.ndim > 0, f"the PSF is empty: shape {tuple(psf.shape)}")
+    require(psf.isfinite(), "the PSF has NaN or infinite values; replace them with 0")
+    require(psf.abs().sum() > 0, "the PSF is all zeros; pass one with a non-zero sum")
+    return psf
+
+
+def require_matching_psfs(leading: Sequence[int], data: Tensor) -> None:
+    """Require that the `(batch, channel)` of some PSFs, if they have these axes, suit the data."""
+    if any(n not in (1, m) for n, m in zip(leading, data.shape, strict=False)):
+        raise ValueError(
+            f"the PSFs have (batch, channel) = {tuple(leading)}, but the data has"
+            f" {tuple(data.shape[:2])}: each must match or be 1"
+        )
+
+
+def wrapped(kernel: Tensor, axis: int, length: int) -> Tensor:
     """Lay `kernel` on a circle of `length` samples along `axis`, its centre at index 0."""
     size = kernel.shape[axis]
     positions = (torch.arange(size, device=kernel.device) - size // 2) % length

@@ -12,25 +12,19 @@ from .base import Operator
 from .convolution import Convolution
 from .grid import Grid
 
+Boundary = Literal["zero", "valid"]
 
-class FiniteConvolution(Operator):
-    """(Hx)[n] = Σₖ psf[k] x[n − k + centre], on an array that ends at its borders.
 
-    H*H has no structure, so PPXA+ takes conjugate gradients, while PPXA splits H exactly.
+class FiniteBlur(Operator):
+    """A blur on an array that ends at its borders: a periodic one, between margins."""
 
-    Args:
-        psf: As for `Convolution`.
-        boundary: `"zero"` takes x as zero outside, and keeps its shape. `"valid"` keeps only the
-            outputs that need nothing outside, so an axis of length n shrinks to n − taps + 1.
-    """
-
-    def __init__(self, psf: Any, boundary: Literal["zero", "valid"] = "zero") -> None:
+    def __init__(self, boundary: Boundary) -> None:
         super().__init__()
         require(
             boundary in ("zero", "valid"),
             f"boundary is {boundary!r}; use zero or valid, or Convolution for a periodic one",
         )
-        self.periodic, self.boundary = Convolution(psf), boundary
+        self.boundary = boundary
 
     def forward(self, x: Tensor) -> Tensor:
         return self.on(Grid.of(x))(x)
@@ -54,13 +48,41 @@ class FiniteConvolution(Operator):
     def on(self, grid: Grid) -> Operator:
         taps = self._taps(grid)
         if self.boundary == "valid":
-            self.codomain(grid)
-            return Margins([(-((q - 1) // 2), -(q // 2)) for q in taps]) @ self.periodic.on(grid)
-        padding = Margins([(0, q // 2) for q in taps])
-        return padding.opposite() @ self.periodic.on(padding.codomain(grid)) @ padding
+            pairs = zip(taps, self.codomain(grid).shape, strict=True)
+            spans = [((q - 1) // 2, (q - 1) // 2 + n - 1) for q, n in pairs]
+            crop = Margins([(-((q - 1) // 2), -(q // 2)) for q in taps])
+            return crop @ self._periodic_on(grid, spans)
+        padding, spans = Margins([(0, q // 2) for q in taps]), [(0, n - 1) for n in grid.shape]
+        return padding.opposite() @ self._periodic_on(padding.codomain(grid), spans) @ padding
 
     def _taps(self, grid: Grid) -> tuple[int, ...]:
         """Return the PSF's spatial shape."""
+        raise NotImplementedError
+
+    def _periodic_on(self, grid: Grid, spans: Sequence[tuple[int, int]]) -> Operator:
+        """Return the periodic blur, given the first and last pixel to be kept along each axis."""
+        raise NotImplementedError
+
+
+class FiniteConvolution(FiniteBlur):
+    """(Hx)[n] = Σₖ psf[k] x[n − k + centre], on an array that ends at its borders.
+
+    H*H has no structure, so PPXA+ takes conjugate gradients, while PPXA splits H exactly.
+
+    Args:
+        psf: As for `Convolution`.
+        boundary: `"zero"` takes x as zero outside, and keeps its shape. `"valid"` keeps only the
+            outputs that need nothing outside, so an axis of length n shrinks to n − taps + 1.
+    """
+
+    def __init__(self, psf: Any, boundary: Boundary = "zero") -> None:
+        super().__init__(boundary)
+        self.periodic = Convolution(psf)
+
+    def _periodic_on(self, grid: Grid, spans: Sequence[tuple[int, int]]) -> Operator:
+        return self.periodic.on(grid)
+
+    def _taps(self, grid: Grid) -> tuple[int, ...]:
         shape = tuple(self.periodic.psf.shape)
         require(
             len(shape) in (grid.ndim, grid.ndim + 2),
