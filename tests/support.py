@@ -11,7 +11,7 @@ from unrolled_prox.operators.grid import Grid
 def randn(*shape, seed=0, dtype=torch.float64, device="cpu"):
     """Return seeded normal noise, without touching the global generator."""
     generator = torch.Generator().manual_seed(seed)
-    return torch.randn(*shape, dtype=dtype, generator=generator).to(device)
+    return torch.randn(shape, dtype=dtype, generator=generator).to(device)
 
 
 def randn_like(signal, seed=0):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from ._tensors import real_type, store
+from ._tensors import lasting, real_type, store
 
 # Up to this many numbers go to a device as the arguments of kernels, which is no copy.
 _FEW = 32
@@ -29,7 +29,8 @@ class Settings(nn.Module):
         if value is not None and not isinstance(value, Tensor):
             shape, self._unrounded[name] = _flattened(value)
             held = [n if abs(n) <= _LARGEST else n * math.inf for n in self._unrounded[name]]
-            value = filled(held, torch.float32, "cpu").reshape(shape)
+            with lasting():
+                value = filled(held, torch.float32, "cpu").reshape(shape)
         store(self, name, value)
 
     def setting(self, name: str, like: Tensor) -> Tensor:

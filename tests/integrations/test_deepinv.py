@@ -1,6 +1,8 @@
+import copy
 import importlib
 import sys
 
+import numpy as np
 import pytest
 import torch
 
@@ -70,11 +72,23 @@ def test_a_physics_is_an_operator_unless_its_adjoint_is_not_one():
         adapters.Reconstructor(up.TotalVariation(1.0))(CLEAN, blurring(None))
 
 
+def test_a_physics_in_numpy_has_gradients_and_autocast_leaves_it_alone():
+    def rolled(shift):
+        return lambda x, **_: torch.from_numpy(np.roll(x.detach().numpy(), shift, -1))
+
+    operator = adapters.PhysicsOperator(dinv.physics.LinearPhysics(rolled(1), rolled(-1)))
+    x = CLEAN.clone().requires_grad_()
+    assert torch.equal(torch.autograd.grad(operator(x), x, CLEAN)[0], CLEAN.roll(-1, -1))
+    blurred = adapters.PhysicsOperator(dinv.physics.Blur(PSF[None, None]))
+    with torch.autocast("cpu", torch.bfloat16):
+        assert blurred(CLEAN).dtype == torch.float32
+
+
 def test_their_trainer_trains_an_unrolled_solver():
     physics = blurring(dinv.physics.GaussianNoise(0.05, rng=seeded()))
     model = adapters.Reconstructor(up.TotalVariation(1.0), method=up.unroll(up.PPXAPlus(), 2))
     y = physics(CLEAN)
-    before = (model(y, physics) - CLEAN).norm()
+    before = (copy.deepcopy(model)(y, physics) - CLEAN).norm()  # The model itself has never run.
     loader = torch.utils.data.DataLoader(dinv.datasets.TensorDataset(x=CLEAN, y=y), batch_size=2)
     optimiser = torch.optim.Adam(model.parameters(), lr=0.2)
     quiet = {"save_path": None, "verbose": False, "show_progress_bar": False, "device": "cpu"}

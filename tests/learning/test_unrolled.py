@@ -143,7 +143,7 @@ def test_every_group_gets_a_gradient(solver):
     (network(deblurring()) - scene()).square().sum().backward()
     for group, table in tables(network).items():
         if group == "alpha" and solver is not up.MSIST:
-            assert table.numel() == 0
+            assert table.shape == () and table.grad == 0
         else:
             assert table.grad.isfinite().all() and table.grad[:2].any(1).all(), group
 

@@ -1,6 +1,6 @@
 """A penalty of its own for each subband."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import cast
 
 import torch
@@ -13,6 +13,8 @@ from .penalty import Penalty
 
 class PerSubband(Function):
     """f(c) = Σⱼ fⱼ(cⱼ), where the subbands j differ by more than a weight.
+
+    Unrolling learns a factor on each fⱼ.
 
     Args:
         penalties: For each array of the coefficients, the lowpass too, one penalty per subband.
@@ -34,6 +36,10 @@ class PerSubband(Function):
         ]
         return with_arrays(v, arrays)
 
+    def by_array(self, v: Signal) -> list["ArrayPenalty"]:
+        """Return the penalty of each array of v."""
+        return [ArrayPenalty([f for f, _ in level]) for level in self._pairs(v)]
+
     def curvature(self, v: Signal) -> Tensor:
         # As for one penalty: the mean cost of a detail over the square of its mean size.
         details = [pair for level in list(self._pairs(v))[: len(v.details)] for pair in level]
@@ -50,6 +56,27 @@ class PerSubband(Function):
             )
         for level, array in zip(self.penalties, v.arrays, strict=True):
             yield list(zip(level, array.split(1, 2), strict=True))
+
+
+class ArrayPenalty:
+    """The penalties of one `(batch, channel, subband, ...)` array, with the methods of one."""
+
+    def __init__(self, penalties: Sequence[Penalty]) -> None:
+        self.penalties = penalties
+
+    def threshold(self, c: Tensor, step: Tensor) -> Tensor:
+        """Return step·weight for each subband, to broadcast against c."""
+        return self._joined(c, lambda j, f, part: f.thresholds(part, _part(step, j))[0])
+
+    def magnitude(self, c: Tensor) -> Tensor:
+        return self._joined(c, lambda j, f, part: f.magnitude(part))
+
+    def shrink(self, c: Tensor, threshold: Tensor) -> Tensor:
+        return self._joined(c, lambda j, f, part: f.shrink(part, _part(threshold, j)))
+
+    def _joined(self, c: Tensor, each: Callable[[int, Penalty, Tensor], Tensor]) -> Tensor:
+        pairs = enumerate(zip(self.penalties, c.split(1, 2), strict=True))
+        return torch.cat(torch.broadcast_tensors(*(each(j, *pair) for j, pair in pairs)), 2)
 
 
 def _part(step: Tensor | float, subband: int) -> Tensor | float:

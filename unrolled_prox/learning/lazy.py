@@ -1,29 +1,51 @@
 """Parameters whose shapes come from the first problem, or from a state dict."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor, nn
 from torch.nn.parameter import is_lazy
 
-from .._tensors import is_eager
+from .._tensors import is_eager, lasting
+
+
+class Unshaped(nn.UninitializedParameter):
+    """A parameter that has no shape yet. Unlike torch's own, it can be counted and frozen."""
+
+    def numel(self) -> int:
+        return 0
+
+    nelement = numel
+
+    def requires_grad_(self, requires_grad: bool = True) -> Self:
+        self.requires_grad = requires_grad
+        return self
+
+    def __new__(cls, *arguments: Any) -> Any:
+        with lasting():  # Or it could never be given values.
+            return super().__new__(cls, *arguments)
 
 
 class LazyModule(nn.Module):
-    """A module whose `nn.UninitializedParameter`s are filled in place, so optimisers keep them.
+    """A module whose `Unshaped` parameters are filled in place, so optimisers keep them.
 
     In a state dict, one that has no shape yet is a tensor of shape `(0,)`, which any tool can read.
+    One that the problem has no use for is a single idle number without axes, as an empty tensor
+    breaks optimisers. Earlier state dicts hold it as an empty tensor.
     """
 
     def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
         state = dict(state)
         for name, parameter in self.named_parameters(recurse=False):
             stored = state.get(prefix + name)
-            if stored is not None and has_shape(stored):
-                materialise(parameter, stored.clone)
-            elif stored is not None and is_lazy(parameter):
+            if stored is None:
+                continue
+            if is_lazy(parameter) and not has_shape(stored):
                 state[prefix + name] = parameter
+            elif not is_lazy(stored):
+                state[prefix + name] = stored = _or_idle(stored)
+                materialise(parameter, stored.clone)
         super()._load_from_state_dict(state, prefix, *arguments)
 
     def _save_to_state_dict(self, state: Any, prefix: str, keep_vars: bool) -> None:
@@ -35,28 +57,38 @@ class LazyModule(nn.Module):
 
 
 def has_shape(stored: Tensor) -> bool:
-    """Say whether an entry of a state dict is of a parameter that had its shape."""
-    return not is_lazy(stored) and stored.shape != (0,)
+    """Say whether a parameter, or its entry in a state dict, has its shape."""
+    return not isinstance(stored, nn.UninitializedParameter) and stored.shape != (0,)
 
 
 def unshaped() -> Any:
     """Return a parameter without a shape. torch has no such thing among fake tensors."""
-    return nn.UninitializedParameter() if is_eager() else nn.Parameter(torch.empty(0))
+    return Unshaped() if is_eager() else nn.Parameter(torch.empty(0))
 
 
 def materialise(parameter: Any, initial: Callable[[], Tensor]) -> Tensor:
     """Return `parameter`, with the shape and values of `initial()` unless it had some already."""
     if not isinstance(parameter, nn.UninitializedParameter):  # `is_lazy` does not compile
-        return initial().to(parameter) if parameter.shape == (0,) else parameter
+        return _or_idle(initial()).to(parameter) if parameter.shape == (0,) else parameter
     # A first call under inference mode must not leave parameters that cannot be trained.
     with torch.inference_mode(False), torch.no_grad():
-        values = initial().to(parameter.data.device, parameter.data.dtype)
+        values = _or_idle(initial()).to(parameter.data.device, parameter.data.dtype)
         if type(values) not in (Tensor, nn.Parameter):
             return values  # Nor may fake tensors leave their stand-ins behind.
         # Unlike `materialize`, this never shows another thread a parameter without values.
         parameter.data = values
         parameter.__class__ = nn.Parameter  # type: ignore[assignment]
     return parameter
+
+
+def _or_idle(values: Tensor) -> Tensor:
+    return values if values.numel() else values.new_zeros(())
+
+
+def learned(values: Callable[[], Tensor]) -> nn.Parameter:
+    """Return a parameter that can be trained, even if it is made in inference mode."""
+    with lasting():
+        return nn.Parameter(values())
 
 
 def random_weights(shape: tuple[int, ...], gain: float, seed: int) -> Tensor:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .lazy import LazyModule, has_shape, materialise, mismatch, random_weights, unshaped
+from .lazy import LazyModule, has_shape, learned, materialise, mismatch, random_weights, unshaped
 
 EMBEDDING_WIDTH = 24
 _HIDDEN_WIDTH = 48
@@ -34,11 +34,18 @@ class Schedule(LazyModule):
         self.table = unshaped()
         self.mixing = unshaped() if conditioned else None
 
+    @property
+    def count(self) -> int | None:
+        """How many numbers a layer has, or None until a problem or a state dict has said so."""
+        return _columns(self.table) if has_shape(self.table) else None
+
     def forward(self, layer: int, count: int, like: Tensor, embedding: Tensor | None) -> Tensor:
         """Return the layer's numbers, `(batch or 1, count)`, on the device and dtype of `like`."""
         table = materialise(self.table, lambda: torch.zeros(self.rows, count))
-        if table.shape[1] != count:
-            raise mismatch(self.what, table.shape[1], count)
+        if _columns(table) != count:
+            raise mismatch(self.what, _columns(table), count)
+        if count == 0:
+            return like.new_zeros(1, 0)
         row = min(layer, self.rows - 1)
         values = table[row : row + 1].to(like)
         if self.mixing is not None and embedding is not None:
@@ -50,7 +57,7 @@ class Schedule(LazyModule):
     def _load_from_state_dict(self, *arguments: Any) -> None:
         state, prefix = arguments[:2]
         stored = state.get(prefix + "table")
-        if stored is not None and has_shape(stored) and len(stored) != self.rows:
+        if stored is not None and has_shape(stored) and stored.ndim and len(stored) != self.rows:
             # As torch does for any other shape that does not fit.
             raise RuntimeError(
                 f"{prefix}table is for {len(stored)} layers, but this network has {self.rows} that"
@@ -59,13 +66,17 @@ class Schedule(LazyModule):
         super()._load_from_state_dict(*arguments)
 
 
+def _columns(table: Tensor) -> int:
+    return table.shape[1] if table.ndim else 0
+
+
 class Embedding(nn.Module):
     """A perceptron from `(batch, features)` numbers that describe a problem to an embedding."""
 
     def __init__(self, features: int) -> None:
         super().__init__()
-        self.first = nn.Parameter(random_weights((_HIDDEN_WIDTH, features + 1), 1.0, seed=1))
-        self.second = nn.Parameter(random_weights((EMBEDDING_WIDTH, _HIDDEN_WIDTH), 1.0, seed=2))
+        self.first = learned(lambda: random_weights((_HIDDEN_WIDTH, features + 1), 1.0, seed=1))
+        self.second = learned(lambda: random_weights((EMBEDDING_WIDTH, _HIDDEN_WIDTH), 1.0, seed=2))
 
     def forward(self, features: Tensor) -> Tensor:
         with_one = functional.pad(features, (0, 1), value=1.0)

@@ -11,8 +11,9 @@ from torch import Tensor, nn
 from .._tensors import real_type
 from ..functions.base import Function, Term
 from ..functions.penalty import Penalty
+from ..functions.per_subband import ArrayPenalty, PerSubband
 from ..functions.reweighting import Parabola
-from ..operators.bands import Bands, Signal, arrays_of, per_item, with_arrays
+from ..operators.bands import Bands, Signal, arrays_of, bandwise, per_item, with_arrays
 from .schedule import Schedule, bounded
 from .unet import Map, UNet
 
@@ -63,10 +64,11 @@ class Shrunk(NamedTuple):
 class Subbands:
     """One array of coefficients on its way through a layer."""
 
-    penalty: Penalty
+    penalty: Penalty | ArrayPenalty
     values: Tensor
     threshold: Tensor
     octave: float | None  # how often the frame halves this array, if it says so
+    is_smooth: bool
     magnitude: Tensor | None = None  # for the network and the smooth shrink
     correction: Tensor | None = None  # the network's log factor on the threshold
 
@@ -101,22 +103,14 @@ class Thresholds(nn.Module):
         steps: Sequence[Signal],
         around: Surroundings,
     ) -> Shrunk:
-        results, pulls, groups = list(points), [], {}
+        steps = [per_item(step, point) for step, point in zip(steps, points, strict=True)]
+        groups = self._groups(functions, points, steps, around)
+        results, pulls = list(points), []
         for index, (function, point, step) in enumerate(zip(functions, points, steps, strict=True)):
-            step = per_item(step, point)
-            if isinstance(function, Penalty):
-                octaves = None if self.network is None else _octaves(function, point, around)
-                pairs = zip(
-                    function.penalised(point), function.thresholds(point, step), strict=True
-                )
-                groups[index] = [
-                    Subbands(function, *pair, octaves[level] if octaves else None)
-                    for level, pair in enumerate(pairs)
-                ]
-                continue
-            results[index] = function.prox(point, step)
-            if self.network is not None and around.adapts and _is_image(point, around.x):
-                pulls.append(asinh((results[index] - point) * step.rsqrt()))
+            if index not in groups:
+                results[index] = function.prox(point, step)
+                if self.network is not None and around.adapts and _is_image(point, around.x):
+                    pulls.append(asinh((results[index] - point) * step.rsqrt()))
         everything = [subbands for group in groups.values() for subbands in group]
         self._scale(everything, around)
         memory = around.memory
@@ -129,6 +123,29 @@ class Thresholds(nn.Module):
             results[index] = with_arrays(points[index], [*map(self._shrink, group), *free])
         return Shrunk(results, list(groups.values()), memory)
 
+    def _groups(
+        self,
+        functions: Sequence[Function],
+        points: Sequence[Signal],
+        steps: Sequence[Signal],
+        around: Surroundings,
+    ) -> dict[int, list[Subbands]]:
+        """Return the arrays of each function that has thresholds to learn, by its index."""
+        groups = {}
+        for index, (function, point, step) in enumerate(zip(functions, points, steps, strict=True)):
+            if isinstance(function, Penalty | PerSubband):
+                octaves = None if self.network is None else _octaves(function, point, around)
+                # The weight of a fitted penalty is no size of a coefficient to shrink smoothly by.
+                is_smooth = self.smooth and isinstance(function, Penalty)
+                groups[index] = [
+                    Subbands(*parts, octaves[level] if octaves else None, is_smooth)
+                    for level, parts in enumerate(_penalised(function, point, step))
+                ]
+        # Weights from a release in which a `PerSubband` did not learn have no numbers for it.
+        plain = {i: group for i, group in groups.items() if isinstance(functions[i], Penalty)}
+        count = sum(_count(s, around.x) for group in plain.values() for s in group)
+        return plain if len(plain) < len(groups) and self.factors.count == count else groups
+
     def _scale(self, everything: Sequence[Subbands], around: Surroundings) -> None:
         """Apply the learned factors, and measure the coefficients if that is needed."""
         x = around.x
@@ -137,7 +154,7 @@ class Thresholds(nn.Module):
         for s, factor in zip(everything, factors.split(counts, 1), strict=True):
             trailing = [1] * (s.values.ndim - 3)
             s.threshold = s.threshold * factor.reshape(factor.shape[0], 1, -1, *trailing)
-            if self.smooth or self.network is not None:
+            if s.is_smooth or self.network is not None:
                 s.magnitude = s.penalty.magnitude(s.values)
 
     def _adapt(
@@ -159,7 +176,7 @@ class Thresholds(nn.Module):
             if not s.values.is_complex():
                 maps.append(Map(as_maps(s.values * (size / s.magnitude), x), s.octave))
             # The smooth shrink may treat the members of a group apart; a prox may not.
-            shapes.append(s.values.shape if self.smooth else size.shape)
+            shapes.append(s.values.shape if s.is_smooth else size.shape)
         wanted = [
             Map(as_maps(x.new_empty(()).expand(shape), x), s.octave)
             for s, shape in zip(everything, shapes, strict=True)
@@ -168,23 +185,35 @@ class Thresholds(nn.Module):
         bias = bias.expand(x.shape[0], -1).repeat_interleave(x.shape[1], 0)
         outputs, hidden = self.network(maps, wanted, x.shape[2:], bias, around.memory.hidden)
         corrections = []
-        for output, shape in zip(outputs, shapes, strict=True):
+        for s, output, shape in zip(everything, outputs, shapes, strict=True):
             correction = output.to(x.dtype).reshape(*x.shape[:2], *shape[2:])
             if shape[1] != x.shape[1]:
                 correction = correction.mean(1, keepdim=True)
             # The smooth shrink works on logarithms, so only a prox can overflow.
-            corrections.append(correction if self.smooth else bounded(correction))
+            corrections.append(correction if s.is_smooth else bounded(correction))
         return Memory(hidden, corrections)
 
     def _shrink(self, s: Subbands) -> Tensor:
-        if not self.smooth:
+        if not s.is_smooth:
             return s.penalty.shrink(s.values, s.final_threshold())
         assert s.magnitude is not None
         level = s.magnitude.log() - s.positive_threshold().log()
         return s.values * torch.sigmoid(level if s.correction is None else level - s.correction)
 
 
-def _octaves(penalty: Penalty, point: Signal, around: Surroundings) -> Sequence[float] | None:
+def _penalised(
+    function: Penalty | PerSubband, point: Signal, step: Signal
+) -> list[tuple[Penalty | ArrayPenalty, Tensor, Tensor]]:
+    """Return the penalty, the values and the threshold of each array that a function acts on."""
+    if isinstance(function, Penalty):
+        pairs = zip(function.penalised(point), function.thresholds(point, step), strict=True)
+        return [(function, values, threshold) for values, threshold in pairs]
+    penalties, steps = function.by_array(point), bandwise(lambda _, each: each, point, step)
+    triples = zip(penalties, point.arrays, steps.arrays, strict=True)
+    return [(f, values, f.threshold(values, each)) for f, values, each in triples]
+
+
+def _octaves(penalty: Function, point: Signal, around: Surroundings) -> Sequence[float] | None:
     """Return the `octaves` of the operator that gave a penalty this point."""
     stated = penalty.penalty if isinstance(penalty, Parabola) else penalty
     for term in around.terms:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .lazy import LazyModule, materialise, mismatch, random_weights, unshaped
+from .lazy import LazyModule, learned, materialise, mismatch, random_weights, unshaped
 
 _CONVOLUTIONS = {3: functional.conv1d, 4: functional.conv2d, 5: functional.conv3d}
 
@@ -39,7 +39,7 @@ class UNet(nn.Module):
         last = len(widths) - 1
         stages = nn.ModuleList(_Stage(i == 0, i == last, seeds) for i in range(len(widths)))
         self.stages = cast(Sequence[_Stage], stages)
-        self.memory = nn.Parameter(torch.full((sum(widths),), 0.3))
+        self.memory = learned(lambda: torch.full((sum(widths),), 0.3))
 
     def forward(
         self,

@@ -102,7 +102,7 @@ class Unrolled(nn.Module):
         layers = [index for index in range(self.layers) if index not in context.skipped]
         schedules = self.step, self.relaxation, self.thresholds.factors, self.alpha
         return {
-            group: torch.stack([s(i, s.table.shape[1], like, embedding) for i in layers])
+            group: torch.stack([s(i, s.count or 0, like, embedding) for i in layers])
             .exp()
             .expand(-1, len(like), -1)
             for group, s in zip(GROUPS, schedules, strict=False)
@@ -119,9 +119,7 @@ class Unrolled(nn.Module):
         }
         for group in _groups(groups):
             for module in filter(None, members[group]):
-                for parameter in module.parameters():
-                    # Not requires_grad_(), which a parameter without a shape refuses.
-                    parameter.requires_grad = not frozen
+                module.requires_grad_(not frozen)
         return self
 
     def _run(

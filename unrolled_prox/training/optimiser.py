@@ -113,7 +113,8 @@ class Optimiser:
         saved: dict[int, dict[str, Tensor]] = defaultdict(dict)
         for key, value in state.items():
             name, moment = key.rsplit("/", 1)
-            if name in self.parameters:
+            # An earlier release's idle parameter was empty, and so were its moments.
+            if name in self.parameters and value.numel():
                 saved[id(self.parameters[name])][moment] = value
         for part in self._parts:
             moments = {
