@@ -144,9 +144,10 @@ class Poisson(Noise):
         return shifted
 
     def sample(self, clean: Tensor, generator: torch.Generator | None = None) -> Tensor:
+        """Return a noisy observation. Its gradient gives those of its mean and its variance."""
         gain, offset = per_item(self.gain, clean), per_item(self.offset, clean)
         mean = (clean + per_item(self.background, clean) - offset).clamp_min(0)
-        observed = gain * torch.poisson(mean / gain, generator) + offset
+        observed = gain * _counts(mean / gain, generator) + offset
         if _is_zero(self.read_noise):
             return observed
         unit = torch.empty_like(clean).normal_(generator=generator)
@@ -186,6 +187,14 @@ def with_levels(noise: Noise, levels: dict[str, Any]) -> Noise:
 def variance_at(noise: Noise, expected: float) -> float:
     """Return the variance at one expected value, for a law with plain numbers."""
     return float(noise.variance(np.array([expected], float))[0])
+
+
+def _counts(mean: Tensor, generator: torch.Generator | None) -> Tensor:
+    """Draw Poisson counts, with the derivative of mean + √mean·ε for a fixed ε."""
+    fixed = mean.detach()
+    counts = torch.poisson(fixed, generator)
+    slope = torch.where(fixed > 0, (1 + counts / fixed) / 2, 1)
+    return counts + slope * (mean - fixed)
 
 
 def _is_zero(level: float | Tensor) -> bool:
