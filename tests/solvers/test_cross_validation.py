@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-import pywt
+import pywt.data
 import torch
 
 from tests.support import assert_same, randn
@@ -43,7 +43,7 @@ def test_the_probe_measures_the_known_freedom_of_soft_thresholding():
     found = cross_validate(lambda w: Problem(GaussianFidelity(y, 0.5), L1(w) @ frame), [2.0])
     df = sum((array.abs() > 1e-6).sum() for array in frame(found.x).arrays)
     measured = 1024 - (1024 * ((y - found.x) / 0.5).square().sum() / found.scores).sqrt()
-    assert measured.item() == pytest.approx(1.4 * df.item(), rel=0.1)
+    assert measured.item() == pytest.approx(df.item(), rel=0.1)
 
 
 def test_each_item_gets_a_weight_close_to_its_best():
@@ -58,6 +58,20 @@ def test_each_item_gets_a_weight_close_to_its_best():
     best = weights[torch.stack(errors).argmin(0)]
     assert ((found.weight / best).log10().abs() < 0.51).all()  # the best weight or its neighbour
     assert ((found.x - truth).abs().mean((1, 2)) < 1.4 * torch.stack(errors).amin(0)).all()
+
+
+@pytest.mark.parametrize("share", [1.0, 0.5])
+def test_fine_detail_is_not_oversmoothed_without_a_blur(share):
+    truth = torch.tensor(pywt.data.aero()[None, None, 200:232, 200:232] / 255)
+    mask = torch.rand(32, 32, generator=torch.Generator().manual_seed(0)) < share
+    data, errors = GaussianFidelity(truth + 0.02 * randn(1, 1, 32, 32), 0.02, mask), []
+    found = cross_validate(
+        lambda weight: Problem(data, TotalVariation(weight)),
+        [80, 40, 20, 10],
+        iterations=40,
+        callback=lambda _, solution: errors.append((solution.x - truth).norm()),
+    )
+    assert 20 * ((found.x - truth).norm() / min(errors)).log10() < 0.3
 
 
 def test_the_probe_ignores_units_and_masked_pixels(device):

@@ -16,7 +16,8 @@ from ..functions.base import Term
 from ..functions.fidelity import Fidelity
 from ..functions.penalty import Penalty
 from ..functions.poisson import CountFidelity
-from ..operators.bands import bandwise, item_sum, per_item, squared_magnitude
+from ..operators.bands import bandwise, inner, item_sum, per_item, safe_divide, squared_magnitude
+from ..operators.base import Operator
 from .base import Solver
 from .driver import Solution, solve
 from .problem import Problem
@@ -26,8 +27,8 @@ Freedom = Literal["probe", "count"]
 # In standard deviations of the noise: far above the solver's error, and still nearly linear.
 _PROBE_SIZE = 0.1
 # Blur makes the score nearly flat towards small weights, where the image is ruined. Charging a
-# degree of freedom 1.4 times is the usual guard against such overfitting.
-_INFLATION = 1.4
+# degree of freedom 1.4 times is the usual guard against that. Without blur it only oversmooths.
+_MOST_SURCHARGE = 0.4
 
 
 @dataclass(frozen=True)
@@ -66,9 +67,10 @@ def cross_validate(
         weights: The weights to try. Each solve starts from that of the next greater one.
         solver: The algorithm; `PPXAPlus()` by default.
         freedom: How to find the degrees of freedom df. `"probe"` measures how far ẑ follows a small
-            random change of z, with a second solve, and adds 40% against overfitting. `"count"` is
-            the paper's rule: the number of coefficients no smaller than their weight, which takes
-            the data to be in photons.
+            random change of z, with a second solve, and adds up to 40% against overfitting: all
+            of it behind a wide blur, less under a mask, and none without a blur. `"count"` is the
+            paper's rule: the number of coefficients no smaller than their weight, which takes the
+            data to be in photons.
         iterations: The count for each solve.
         callback: Called as `callback(weight, solution)` after each solve.
     """
@@ -90,7 +92,7 @@ def cross_validate(
             nudged = _with_observation(problem, fidelity, fidelity.observed + probe)
             probed = solve(nudged, solver, iterations=iterations, start=probed)
             fits = data.operator(solution.x), data.operator(probed.x)
-            df = _INFLATION * _divergence(fidelity, probe, *fits)
+            df = (1 + _surcharge(data.operator, fidelity)) * _divergence(fidelity, probe, *fits)
         scores[weight], estimates[weight] = score(problem, solution.x, df), solution.x
         if callback is not None:
             callback(weight, solution)
@@ -138,17 +140,37 @@ def _data_term(problem: Problem) -> tuple[Term, Fidelity]:
     return found[0]
 
 
-def _probe(fidelity: Fidelity) -> Tensor:
-    """Return random signs times a fraction of the noise, the same signs for each item and call."""
-    observed = fidelity.observed
+def _random_signs(observed: Tensor) -> Tensor:
+    """Return ±1 for each pixel, or for each of its parts, the same for each item and call."""
     generator = torch.Generator().manual_seed(0)
 
-    def random_signs() -> Tensor:
+    def signs() -> Tensor:
         return 2 * torch.randint(2, observed.shape[1:], generator=generator).to(observed) - 1
 
-    signs = random_signs() + 1j * random_signs() if observed.is_complex() else random_signs()
-    probe = _PROBE_SIZE * fidelity.variance() ** 0.5 * signs
-    return probe.maximum(-observed) if isinstance(fidelity, CountFidelity) else probe
+    return signs() + 1j * signs() if observed.is_complex() else signs()
+
+
+def _probe(fidelity: Fidelity) -> Tensor:
+    """Return random signs times a fraction of the noise."""
+    probe = _PROBE_SIZE * fidelity.variance() ** 0.5 * _random_signs(fidelity.observed)
+    return probe.maximum(-fidelity.observed) if isinstance(fidelity, CountFidelity) else probe
+
+
+def _surcharge(operator: Operator, fidelity: Fidelity) -> Tensor:
+    """Return each item's extra charge on a degree of freedom. Holes and sharpness lessen it."""
+    valid_share = 1 if fidelity.mask is None else fidelity.mask.flatten(1).float().mean(1)
+    return _MOST_SURCHARGE * _overlap(operator, fidelity) * valid_share
+
+
+def _overlap(operator: Operator, fidelity: Fidelity) -> Tensor:
+    """Estimate 1 − (tr G)² / (n·tr G²), for the part G of LL* that joins the n valid pixels.
+
+    It is 0 if each measures something of its own, as under a mask, and nears 1 behind a wide blur.
+    """
+    signs = _where_valid(fidelity, _random_signs(fidelity.observed).expand_as(fidelity.observed))
+    echo = _where_valid(fidelity, operator(operator.adjoint(signs.contiguous())))
+    along = inner(signs, echo)
+    return 1 - safe_divide(along, inner(signs, signs)) * safe_divide(along, inner(echo, echo))
 
 
 def _with_observation(problem: Problem, fidelity: Fidelity, observed: Tensor) -> Problem:
@@ -170,5 +192,9 @@ def _divergence(fidelity: Fidelity, probe: Tensor, fit: Tensor, probed_fit: Tens
     return _valid_sum(fidelity, response / variance) / _PROBE_SIZE**2
 
 
+def _where_valid(fidelity: Fidelity, values: Tensor) -> Tensor:
+    return values if fidelity.mask is None else torch.where(fidelity.mask, values, 0)
+
+
 def _valid_sum(fidelity: Fidelity, values: Tensor) -> Tensor:
-    return item_sum(values if fidelity.mask is None else torch.where(fidelity.mask, values, 0))
+    return item_sum(_where_valid(fidelity, values))
