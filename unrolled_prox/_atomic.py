@@ -1,11 +1,13 @@
 """Write a file so that it is either whole or untouched."""
 
+import io
 import os
 import secrets
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any, BinaryIO, cast
 
 
 @contextmanager
@@ -23,3 +25,33 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.replace(target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def open_checked(path: Path) -> BinaryIO:
+    """Open a new file in which every failed write raises.
+
+    Given a name or a descriptor, NumPy and Pillow write past Python, and overlook a last write
+    that a full disk cuts short. This file has no descriptor to give them.
+    """
+    return cast(BinaryIO, _WithoutDescriptor(path))
+
+
+class _WithoutDescriptor(io.BufferedIOBase):
+    def __init__(self, path: Path) -> None:
+        self._file, self.name = path.open("wb"), str(path)
+
+    def writable(self) -> bool:
+        return True
+
+    def seekable(self) -> bool:
+        return True
+
+    def write(self, data: Any) -> int:
+        return self._file.write(data)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def close(self) -> None:
+        super().close()
+        self._file.close()

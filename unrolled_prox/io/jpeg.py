@@ -7,6 +7,7 @@ import numpy as np
 from PIL import Image as Pillow
 from PIL import JpegImagePlugin
 
+from .._atomic import open_checked
 from . import exif, pictures
 from .checks import BadFile, check_header
 from .image import Image, calibration, positive
@@ -50,12 +51,13 @@ def write(path: Path, image: Image) -> None:
     if len(block) > _MAX_SEGMENT:
         warnings.warn("the EXIF is too long for a JPEG, and is left out", stacklevel=2)
         block = b""
-    Pillow.fromarray(pictures.whole_numbers(image, deepest=8)).save(
-        path,
-        "JPEG",
-        quality=95,
-        subsampling=0,
-        exif=block,
-        icc_profile=image.header.get("icc_profile"),
-        dpi=pictures.dots_per_inch(image) or (0, 0),
-    )
+    with open_checked(path) as file:
+        Pillow.fromarray(pictures.whole_numbers(image, deepest=8)).save(
+            file,
+            "JPEG",
+            quality=95,
+            subsampling=0,
+            exif=block,
+            icc_profile=image.header.get("icc_profile"),
+            dpi=pictures.dots_per_inch(image) or (0, 0),
+        )

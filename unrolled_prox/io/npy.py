@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.lib import format as npy_format
 
+from .._atomic import open_checked
 from .checks import BadFile, check_header
 from .image import Image, unlabelled_axes
 
@@ -22,5 +23,5 @@ def read(path: Path, series: str | None, max_bytes: float) -> Image:
 
 
 def write(path: Path, image: Image) -> None:
-    with path.open("wb") as file:
+    with open_checked(path) as file:
         np.save(file, image.data, allow_pickle=False)

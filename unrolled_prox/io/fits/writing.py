@@ -1,7 +1,9 @@
 """Write an image in its source's place among the source's extensions."""
 
+import gzip
 import re
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +11,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
+from ..._atomic import open_checked
 from ..image import Image
 from . import planes
 from .axes import TYPES, numbered
@@ -18,7 +21,8 @@ _STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM
 
 
 def write(path: Path, image: Image) -> None:
-    data = image.data.astype(np.uint8) if image.data.dtype == bool else image.data
+    # astropy would write scattered samples one by one.
+    data = np.ascontiguousarray(image.data, np.uint8 if image.data.dtype == bool else None)
     index, units = image.header.get("fits_index", 0), list(image.header.get("fits_others", []))
     header = without_stale_cards(image.header["fits"]) if "fits" in image.header else _header(image)
     with warnings.catch_warnings():
@@ -31,7 +35,11 @@ def write(path: Path, image: Image) -> None:
         units.insert(index, (fits.ImageHDU if index else fits.PrimaryHDU)(data, header))
         if path.name.lower().endswith(".fz"):
             units = [fits.PrimaryHDU()] * (units[0].data is not None) + [*map(_packed, units)]
-        fits.HDUList(units).writeto(path, output_verify="silentfix+ignore")
+        with ExitStack() as stack:
+            file: Any = stack.enter_context(open_checked(path))
+            if path.name.lower().endswith(".gz"):
+                file = stack.enter_context(gzip.GzipFile("", "wb", fileobj=file))
+            fits.HDUList(units).writeto(file, output_verify="silentfix+ignore")
 
 
 def without_stale_cards(header: Any) -> Any:

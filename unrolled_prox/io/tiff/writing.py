@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import tifffile
 
+from ..._atomic import open_checked
 from ..checks import BadFile
 from ..image import UNKNOWN, Image, convert_length, transposed, unlabelled_axes
 from . import imagej, ome, tags
@@ -34,16 +35,18 @@ def write(path: Path, image: Image) -> None:
     options = _sample_options(image) | _resolution_options(image)
     options |= {"iccprofile": image.header.get("icc_profile"), "extratags": tags.to_write(image)}
     if is_ome:
-        tifffile.imwrite(path, image.data, ome=True, metadata=ome.metadata_of(image), **options)
-        ome.describe(path, image)
+        options |= {"ome": True, "metadata": ome.metadata_of(image)}
     elif imagej.suits(image) and image.data.nbytes < _CLASSIC_TIFF_BYTES and not _bands(image):
-        metadata = imagej.settings_of(image)
-        tifffile.imwrite(path, image.data, imagej=True, metadata=metadata, **options)
+        options |= {"imagej": True, "metadata": imagej.settings_of(image)}
     else:
         steps = {a: (step, image.units.get(a, "")) for a, step in image.spacing.items()}
         metadata = {"axes": image.axes.replace("N", UNKNOWN), "voxel_size": steps}
-        options["description"] = image.header.get("description", "").encode() or None
-        tifffile.imwrite(path, image.data, ome=False, metadata=metadata, **options)
+        description = image.header.get("description", "").encode() or None
+        options |= {"ome": False, "metadata": metadata, "description": description}
+    with open_checked(path) as file:
+        tifffile.imwrite(file, image.data, **options)
+    if is_ome:
+        ome.describe(path, image)
     tags.link_exif(path, image)
 
 
