@@ -224,6 +224,22 @@ def test_a_new_run_replaces_neither_its_config_nor_a_model(name, tmp_path):
     assert path.read_text() == text
 
 
+@pytest.mark.parametrize("name", ["config.yaml", "log.csv", "preview.png", "best.safetensors"])
+def test_a_new_run_replaces_no_strangers_file(name, tmp_path):
+    (path := tmp_path / name).write_text(text := "seed: 3\n")
+    with pytest.raises((FileExistsError, ValueError), match=name):
+        train(TINY, output=tmp_path, progress=False)
+    assert (path.read_text(), [*tmp_path.iterdir()]) == (text, [path])
+
+
+def test_a_run_that_failed_at_its_start_can_be_started_again(tmp_path, monkeypatch):
+    monkeypatch.setattr("unrolled_prox.training.task.Task.score", lambda *_: 1 / 0)
+    for seed in (1, 2):
+        with pytest.raises(ZeroDivisionError):
+            train(TINY, output=tmp_path, overrides=[f"seed={seed}"], progress=False)
+        assert f"seed: {seed}" in (tmp_path / "config.yaml").read_text()
+
+
 def test_a_dictionary_may_hold_paths_and_numpy_numbers():
     given = {"degradation": {"psf": Path("psf.tif"), "level": np.float32(2)}, "seed": np.int64(3)}
     plain = {"degradation": {"psf": "psf.tif", "level": 2}, "seed": 3}

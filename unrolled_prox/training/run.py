@@ -6,11 +6,12 @@ import itertools
 import logging
 import os
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import torch
+import yaml
 from torch import Tensor, nn
 
 from .._config import from_mapping, load_config, save_config, to_mapping
@@ -20,6 +21,7 @@ from . import processes
 from .checkpoints import Snapshot
 from .config import SHIPPED_NAME, TrainingConfig
 from .datasets import WHITE
+from .logs import COLUMNS
 from .loop import BEST, LAST, fit
 from .mixed_task import MixedTask
 from .task import Task
@@ -186,14 +188,32 @@ def _identity(settings: TrainingConfig, task: Task | MixedTask) -> dict[str, Any
 
 
 def _check_unused(folder: Path, config: Any) -> None:
-    """Only a run's own files may be replaced, and those come with a checkpoint."""
-    if (folder / BEST).exists() or (folder / LAST).exists():
-        return
-    written = folder / CONFIG
-    is_source = not isinstance(config, Mapping) and Path(config).resolve() == written.resolve()
-    if is_source or (folder / MODEL).exists():
-        path = written if is_source else folder / MODEL
-        raise FileExistsError(f"{path} would be replaced: give a new output folder")
+    """Only a run's own files may be replaced.
+
+    Those come with a checkpoint, but for the config and the log of a run that failed at its start.
+    """
+    for name in (LAST, BEST):
+        if (folder / name).exists():
+            Snapshot.load(folder / name)  # It refuses a stranger's file of that name.
+            return
+
+    def is_left_over(path: Path) -> bool:
+        text = path.read_text("utf-8")
+        if path.name != CONFIG:
+            return text.partition("\n")[0] == ",".join(COLUMNS)
+        is_source = isinstance(config, str | os.PathLike) and Path(config).is_file()
+        if is_source and path.samefile(config):
+            return False
+        # A run writes every key and no comment, as no person does.
+        whole = to_mapping(load_config(path, TrainingConfig))
+        return text == yaml.safe_dump(whole, sort_keys=False, allow_unicode=True)
+
+    for name in (CONFIG, "log.csv", MODEL, "preview.png"):
+        if os.path.lexists(path := folder / name):
+            with suppress(OSError, ValueError):
+                if is_left_over(path):
+                    continue
+            raise FileExistsError(f"{path} would be replaced: give a new output folder")
 
 
 def _check_resumable(folder: Path, identity: dict[str, Any], steps: int) -> None:
