@@ -22,6 +22,7 @@ from .functions.power import Power as Power
 from .functions.power import ThresholdedPower as ThresholdedPower
 from .functions.reweighting import Cauchy as Cauchy
 from .functions.total_variation import TotalVariation as TotalVariation
+from .images.restore import restore_image as restore_image
 from .integrations.plug_and_play import PlugAndPlay as PlugAndPlay
 from .learning.gradients import Checkpoint as Checkpoint
 from .learning.gradients import Implicit as Implicit

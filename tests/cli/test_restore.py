@@ -15,7 +15,6 @@ from PIL import Image as Pillow
 from scipy import ndimage
 
 import unrolled_prox as up
-from unrolled_prox.cli import pipeline
 from unrolled_prox.io import npy
 from unrolled_prox.io.files import read_image, write_image
 from unrolled_prox.io.psf import read_psf
@@ -228,7 +227,9 @@ def test_bad_input_gets_one_line_and_no_output(command, line, cause):
 def test_unusable_output_is_refused_before_the_work(command, monkeypatch, output):
     for name in ("a.npy", "taken.npy"):
         np.save(name, np.ones((5, 8, 8)))
-    monkeypatch.setattr(pipeline, "restore", lambda **_: pytest.fail("restore was called"))
+    monkeypatch.setattr(
+        "unrolled_prox.images.restore.restore", lambda **_: pytest.fail("restore was called")
+    )
     assert command(f"restore a.npy --axes ZYX -o {output}").status == 1
 
 

@@ -31,7 +31,7 @@ def calls(monkeypatch):
             result = result.repeat(factor, axis)
         return result
 
-    monkeypatch.setattr(pipeline, "restore", repeat)
+    monkeypatch.setattr("unrolled_prox.images.restore.restore", repeat)
     return seen
 
 

@@ -1,18 +1,44 @@
-"""Which files a run reads, and where each result goes."""
+"""Which files a run reads, where each result goes, and the loop that no bad one stops."""
 
+import glob
 import os
-from collections.abc import Iterable, Sequence
+import sys
+import warnings
+from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
-from ..io.files import files_of, is_folder, list_images
-from ..io.formats import FORMATS, is_store, split_name
+from ..io.checks import some_of
+from ..io.files import is_folder, list_images
+from ..io.formats import result_suffix, split_name
+from .messages import report_error
+from .protected import Protected, identity
+
+Paths = TypeVar("Paths", bound=Sequence[Path | None])
 
 
 class Job(NamedTuple):
     source: Path
     target: Path
     report: Path | None
+
+
+def count_failures(
+    jobs: Sequence[Paths], process: Callable[[Paths], None], *, debug: bool, progress: bool = False
+) -> int:
+    """Process each job. One that fails gets a line, under the first of its paths."""
+    from tqdm import tqdm
+
+    failures, is_shown = 0, progress and len(jobs) > 1
+    for job in tqdm(jobs, unit="file", leave=False, file=sys.stderr, disable=not is_shown):
+        try:
+            process(job)
+        except Exception as error:
+            if debug or isinstance(error, BrokenPipeError):
+                raise
+            report_error(error, about=job)
+            failures += 1
+    return failures
 
 
 def plan_jobs(
@@ -22,25 +48,19 @@ def plan_jobs(
     suffix: str | None,
     report: Path | None,
     others: Sequence[str],
-) -> list[Job]:
+) -> tuple[list[Job], Protected]:
     """Pair each input with its outputs, or raise if one would land on another or on an input.
 
     Args:
-        inputs: Files, and folders whose images are taken.
+        inputs: Files, folders whose images are taken, and patterns that no shell has expanded.
         output: A file name, or the folder for results under their sources' names.
         suffix: The format of results in a folder; by default their sources'.
         report: The report's name. In a batch, each result's name is added to it.
         others: The PSFs and the like, which may lie in an input folder without being inputs.
     """
-    helpers = {Path(other).resolve() for other in others}
-    sources = []
-    for path in inputs:
-        if not is_folder(path):
-            sources.append(path)
-        elif found := [each for each in list_images(path) if each.resolve() not in helpers]:
-            sources += found
-        else:
-            raise ValueError(f"{path}: holds no image in a format that is read")
+    inputs = [match for path in inputs for match in _matches(path)]
+    ignored: set[object] = {identity(other) for other in [*others, output]}
+    sources = [each for path in inputs for each in _images(path, ignored)]
     is_batch = sources != list(inputs) or len(sources) > 1
     if report and report.suffix.lower() != ".png":
         raise ValueError(f"{report}: the name of a report must end in .png")
@@ -58,41 +78,43 @@ def plan_jobs(
         jobs = []
         for source in sources:
             stem, own = split_name(source)
-            target = Path(output, stem + (suffix or writable(own).removesuffix(".fz")))
+            target = Path(output, stem + (suffix or result_suffix(own).removesuffix(".fz")))
             named = report and report.with_name(f"{report.stem}-{target.name}.png")
             jobs.append(Job(source, target, named if is_batch else report))
-    _check_distinct(jobs, helpers)
-    return jobs
+    protected = Protected([*others, *sources])
+    _check_distinct(jobs, protected)
+    return jobs, protected
 
 
-def writable(suffix: str) -> str:
-    """Return a source's suffix for its result, or OME-TIFF's if its format is only read."""
-    is_closed = any(suffix.lower() in kind.suffixes for kind in FORMATS if not kind.is_writable)
-    return ".ome.tif" if is_closed else suffix
+def _matches(path: Path) -> list[Path]:
+    """Expand * and ?, which Windows' shells leave to the program. Brackets are part of a name."""
+    if os.path.lexists(path) or not set("*?") & set(str(path)):
+        return [path]
+    pattern = str(path).replace("[", "[[]")
+    return sorted(map(Path, glob.glob(pattern))) or [path]  # noqa: PTH207 (it may be absolute)
 
 
-class Protected:
-    """The places that no output may take: the inputs' files, and their stores, whole or in part."""
+def _images(path: Path, ignored: set[object]) -> list[Path]:
+    """Return a folder's images. Anything else stands for itself, and fails in its turn if bad."""
+    if not is_folder(path):
+        return [path]
+    try:
+        found = [each for each in list_images(path) if identity(each) not in ignored]
+        inner = [each for each in sorted(path.iterdir()) if is_folder(each)]
+    except OSError:
+        return [path]
+    if names := [p.name for p in inner if p.name[0] != "." and identity(p) not in ignored]:
+        warnings.warn(f"{path}: skipped, as they are folders: {some_of(names)}", stacklevel=2)
+    return found or [path]
 
-    def __init__(self, inputs: Iterable[str | Path]) -> None:
-        self.files = {file.resolve() for path in inputs for file in files_of(path)}
-        self.folders = {folder for file in self.files for folder in file.parents}
 
-    def __contains__(self, path: Path) -> bool:
-        place = path.resolve()
-        is_part = place.exists() and any(p in self.files and is_store(p) for p in place.parents)
-        return is_part or place in self.files or place in self.folders
-
-
-def _check_distinct(jobs: Sequence[Job], helpers: set[Path]) -> None:
-    read = Protected([*helpers, *(job.source for job in jobs)])
-    written: dict[Path, Path] = {}
+def _check_distinct(jobs: Sequence[Job], protected: Protected) -> None:
+    written: dict[object, Path] = {}
     for job in jobs:
-        for path in filter(None, (job.target, job.report)):
-            place = path.resolve()
-            if place in read:
-                raise ValueError(f"{path}: is an input or part of one, and is never replaced")
-            if place in written:
+        # An entry that is no image has no result.
+        for path in filter(None, (job.target, job.report) if not is_folder(job.source) else ()):
+            protected.check(path)
+            if (place := identity(path)) in written:
                 raise ValueError(
                     f"{path}: would be written twice, for {written[place]} and for {job.source}"
                 )

@@ -36,11 +36,13 @@ def add_degradation_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="for the noise (default: 0)")
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
     from ..io.files import check_target, is_folder, write_image
-    from ..io.formats import split_name
+    from ..io.formats import result_suffix, split_name
+    from ..io.psf import read_psf_image
     from ..training.evaluation import clean_paths, degraded
-    from .batch import Protected, writable
+    from .batch import count_failures
+    from .protected import Protected
 
     if args.psf is None and args.noise is None:
         raise ValueError("there is nothing to simulate: give --psf, --noise or both")
@@ -51,23 +53,26 @@ def run(args: argparse.Namespace) -> None:
     if args.format and not to_folder:
         raise ValueError(f"--format is for an output folder; {args.output} names its own format")
     sources = clean_paths(args.clean)
-    inputs, targets = Protected([*sources, *filter(None, [args.psf])]), {}
+    inputs, targets = Protected([*sources, args.psf]), {}
     for source in sources:
         target = args.output
         if to_folder:
             stem, suffix = split_name(source)
             inner = source.parent.relative_to(args.clean) if is_folder(args.clean) else ""
-            target = (
-                target
-                / inner
-                / (f"{stem}.{args.format.lstrip('.')}" if args.format else stem + writable(suffix))
-            )
-        if target in targets or target in inputs:
-            raise ValueError(f"{target}: would replace an input or another result")
+            suffix = f".{args.format.lstrip('.')}" if args.format else result_suffix(suffix)
+            target = target / inner / (stem + suffix)
+        inputs.check(target)
+        if target in targets:
+            raise ValueError(f"{target}: would replace another result")
         check_target(target, overwrite=args.force)
         targets[target] = source
+    if args.psf:
+        read_psf_image(args.psf)  # What is wrong for every file is reported once.
     settings = {"boundary": args.boundary, "axes": args.axes, "seed": args.seed}
-    for target, source in targets.items():
+
+    def simulate(paths: tuple[Path, Path]) -> None:
+        source, target = paths
+        inputs.check(target)
         observed = degraded(source, args.psf, noise, **settings).observed
         if args.psf and observed.encoding != "linear":
             # With them, `restore` would look for the blur in linear light.
@@ -76,4 +81,8 @@ def run(args: argparse.Namespace) -> None:
             header = {key: value for key, value in observed.header.items() if key not in tags}
             observed = dataclasses.replace(observed, header=header, encoding="linear")
         write_image(target, observed, overwrite=args.force)
+        inputs.note_written(target)
         logger.info("wrote %s", target)
+
+    jobs = [(source, target) for target, source in targets.items()]
+    return int(count_failures(jobs, simulate, debug=args.debug) > 0)

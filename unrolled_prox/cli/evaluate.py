@@ -8,6 +8,7 @@ import csv
 import functools
 import logging
 import statistics
+from collections.abc import Sequence
 from pathlib import Path
 
 from .._atomic import replacing
@@ -43,13 +44,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-f", "--force", action="store_true", help="replace an existing CSV file")
 
 
-def run(args: argparse.Namespace) -> None:
+def run(args: argparse.Namespace) -> int:
+    from ..io.files import is_folder
+    from ..io.psf import read_psf_image
     from ..restoration.restore import restore
+    from ..training.datasets import paired_paths
     from ..training.evaluation import Score, clean_paths, degraded, paired_cases, score
+    from .batch import count_failures
     from .preset import Preset
+    from .protected import Protected
 
-    if args.csv is not None and args.csv.exists() and not args.force:
-        raise FileExistsError(f"{args.csv}: already exists; replace it with --force")
     preset = Preset(
         method=args.method,
         iterations=args.iterations,
@@ -59,26 +63,44 @@ def run(args: argparse.Namespace) -> None:
     )
     arguments = preset.arguments(device_named(args.device))
     noise = arguments["noise"]
+    jobs: Sequence[tuple[Path, Path | None]]
     if args.observed is not None:
-        cases = paired_cases(args.clean, args.observed, args.psf, args.axes)
+        paths = args.clean, args.observed
+        jobs = paired_paths(*paths) if is_folder(args.clean) else [paths]
     elif isinstance(noise, str):
         raise ValueError("give --noise, such as gaussian:5, to simulate; or give --observed")
     else:
-        settings = {"boundary": args.boundary, "axes": args.axes, "seed": args.seed}
-        cases = (degraded(path, args.psf, noise, **settings) for path in clean_paths(args.clean))
+        jobs = [(path, None) for path in clean_paths(args.clean)]
+    if args.csv is not None:
+        Protected([args.psf, args.method, *(path for job in jobs for path in job)]).check(args.csv)
+        if args.csv.exists() and not args.force:
+            raise FileExistsError(f"{args.csv}: already exists; replace it with --force")
+    if args.psf:
+        read_psf_image(args.psf)  # What is wrong for every file is reported once.
     if args.estimate_noise:
         arguments["noise"] = "auto"
     method = functools.partial(restore, **arguments)
     # What `restore` chose for each image would break up the table. Its warnings still show.
     logging.getLogger("unrolled_prox").setLevel(logging.WARNING)
     rows: list[tuple[str, Score]] = []
-    for case in cases:
+
+    def add_row(paths: tuple[Path, Path | None]) -> None:
+        clean, observed = paths
+        if observed is None:
+            settings = {"boundary": args.boundary, "axes": args.axes, "seed": args.seed}
+            case = degraded(clean, args.psf, noise, **settings)
+        else:
+            (case,) = paired_cases(clean, observed, args.psf, args.axes)
         if not rows:
             # The first call loads the weights and starts the device, which is not what is timed.
             score(case, method, args.peak)
             print(*(f"{heading:>11}" for heading in _HEADINGS), " image")
         rows.append((printable(case.name), score(case, method, args.peak)))
         _print(*rows[-1])
+
+    failures = count_failures(jobs, add_row, debug=args.debug)
+    if not rows:
+        return 1
     means = map(statistics.fmean, zip(*(scores for _, scores in rows), strict=True))
     _print(f"mean of {len(rows)}", Score(*means))
     if args.csv is not None:
@@ -88,6 +110,7 @@ def run(args: argparse.Namespace) -> None:
         ):
             table = [(_as_text(name), *scores) for name, scores in rows]
             csv.writer(file).writerows([("image", *Score._fields), *table])
+    return int(failures > 0)
 
 
 def _as_text(path: str) -> str:

@@ -19,9 +19,10 @@ if TYPE_CHECKING:
 def size_in_bytes(text: str) -> int:
     """Parse 512M, 2G, 1.5GB or 2GiB. Every prefix is a power of 1024."""
     found = re.fullmatch(r"(\d+\.?\d*|\.\d+)\s*([kmgt])i?b?", text.strip().lower())
-    if not found or not float(found[1]):
+    size = float(found[1]) * 1024 ** " kmgt".index(found[2]) if found else 0
+    if not 1 <= size < 2**63:
         raise argparse.ArgumentTypeError(f"{text!r} is not a size such as 500M or 4G")
-    return int(float(found[1]) * 1024 ** " kmgt".index(found[2]))
+    return int(size)
 
 
 def positive_numbers(text: str) -> tuple[float, ...]:

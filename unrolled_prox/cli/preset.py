@@ -11,6 +11,7 @@ from .._text import suggestion
 from .options import noise_from_spec
 
 _METHODS = ("auto", "classical", "learned", "richardson-lucy")
+_MOST_ITERATIONS = 10**6
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,8 @@ class Preset:
             for each in value if isinstance(value, tuple) else [value]:
                 if isinstance(each, int | float) and not 0 < each < math.inf:
                     raise ValueError(f"{name} must be above 0, not {each}")
+        if (self.iterations or 0) > _MOST_ITERATIONS:
+            raise ValueError(f"iterations may be {_MOST_ITERATIONS} at most, not {self.iterations}")
 
     def arguments(self, device: Any) -> dict[str, Any]:
         """Return the keyword arguments of `restore`, but for the encoding, which is an image's."""

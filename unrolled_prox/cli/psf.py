@@ -34,10 +34,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ..io.files import check_target, write_image
-    from .batch import Protected
+    from .protected import Protected
     from .psf_summary import as_one_image, describe, draw
 
-    inputs = Protected(filter(None, [args.source, args.image]))
+    inputs = Protected([args.source, args.image])
     if args.figure and args.figure.suffix.lower() != ".png":
         raise ValueError(f"{args.figure}: the figure's name must end in .png")
     if args.output and args.output.suffix.lower() in (".png", ".jpg", ".jpeg"):
@@ -45,8 +45,7 @@ def run(args: argparse.Namespace) -> None:
             f"{args.output}: would round the PSF; write .tif, or draw it with --figure"
         )
     for path in filter(None, [args.output, args.figure]):
-        if path in inputs:
-            raise ValueError(f"{path}: is an input, and is never replaced; choose another name")
+        inputs.check(path)
         check_target(path, overwrite=args.force)
     psfs = _psfs(args)
     for number, psf in enumerate(psfs, start=1):
@@ -63,12 +62,12 @@ def _psfs(args: argparse.Namespace) -> list["Image"]:
     """Return what `restore` would use for the image, or for an unbounded one if there is none."""
     import numpy as np
 
+    from ..images.arrangement import factors_of, named
+    from ..images.psf_sources import AUTO, PsfSources, is_auto
     from ..io.checks import MAX_BYTES
     from ..io.files import read_image
-    from ..io.image import Image, spatial_axes
+    from ..io.image import Image
     from ..io.psf import is_optics, is_spec, optical_psf, read_psf_image
-    from .arrangement import named
-    from .psf_sources import AUTO, PsfSources, is_auto
 
     source, max_bytes = args.source, args.max_size or MAX_BYTES
     if is_auto(source) and not args.image:
@@ -84,12 +83,10 @@ def _psfs(args: argparse.Namespace) -> list["Image"]:
     else:
         ndim = len(args.spacing) if args.spacing else sources.dimensions or 2
         image = Image(np.broadcast_to(0, [1 << 16] * ndim), "ZYX"[-ndim:])
-    spatial = spatial_axes(image)
-    each = [args.upscale] * len(spatial) if isinstance(args.upscale, int) else args.upscale
-    for option, values in ("--upscale", each), ("--spacing", args.spacing or each):
-        if len(values) != len(spatial):
-            raise ValueError(f"{option} needs one number for each of {spatial}")
-    return sources.for_image(image, dict(zip(spatial, each, strict=True)))
+    factors = factors_of(image, args.upscale)
+    if args.spacing and len(args.spacing) != len(factors):
+        raise ValueError(f"--spacing needs one number for each of {''.join(factors)}")
+    return sources.for_image(image, factors)
 
 
 def _is_picture(image: "Image") -> bool:

@@ -50,7 +50,7 @@ def _sections(psf: Image) -> list[Panel]:
     if values.ndim == 1:
         return [(plot([values], (3 * _SIDE, _SIDE), log=False), "X")]
     panels = []
-    for name in ("YX", "ZX")[: values.ndim - 1]:
+    for name in ("YX", "ZX") if values.ndim == 3 else [psf.axes]:
         index = [
             slice(None) if a in name else n // 2
             for a, n in zip(psf.axes, values.shape, strict=True)

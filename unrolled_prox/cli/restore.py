@@ -5,7 +5,7 @@ import dataclasses
 import sys
 from pathlib import Path
 
-from .messages import report_error, say
+from .messages import say
 from .options import add_device, counts, number_or, positive_numbers, size_in_bytes, widths
 
 _FORMATS = ("tif", "ome.tif", "fits", "npy", "zarr", "png", "jpg", "ome.zarr", "fits.fz", "mrc")
@@ -14,7 +14,9 @@ _FORMATS = ("tif", "ome.tif", "fits", "npy", "zarr", "png", "jpg", "ome.zarr", "
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s IN [IN ...] -o OUT [--psf PSF] [options]"
     add = parser.add_argument
-    add("inputs", nargs="+", type=Path, metavar="IN", help="images, or folders of images")
+    add(
+        "inputs", nargs="+", type=Path, metavar="IN", help="images, folders, or patterns like *.tif"
+    )
     add("-o", "--output", required=True, metavar="OUT", help="a file, or a folder for a batch")
     add(
         "--psf",
@@ -78,6 +80,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("input").add_argument
     add("--axes", help="such as ZYX: Z depth, T time, C channels, S colour, N other")
     add("--series", help="the index or name of one image in a file that holds several")
+    add(
+        "--channels",
+        type=lambda text: text.split(","),
+        metavar="LIST",
+        help="those to restore, by name or by index from 0, as in 0,2; the others pass through",
+    )
     add("--spacing", type=positive_numbers, metavar="Z,Y,X", help="the voxel size, in any unit")
     add("--mask", metavar="FILE", help="an image that is 0 at the pixels to ignore; or none")
     add(
@@ -109,6 +117,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("-f", "--force", action="store_true", help="replace existing outputs")
     add("--format", choices=_FORMATS, help="of results in a folder (default: each input's)")
+    add("--bits", type=int, choices=[16], help="write whole numbers, and state their scale")
+    add("--scale", type=float, metavar="STEP", help="with --bits, the value of one step")
     add("--report", type=Path, metavar="FILE.png", help="draw result, residual and convergence")
 
     resources = parser.add_argument_group("resources")
@@ -124,41 +134,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    from tqdm import tqdm
-
     from .._config import load_config
-    from .batch import plan_jobs
+    from .batch import count_failures, plan_jobs
     from .preset import Preset
 
     keys = [field.name for field in dataclasses.fields(Preset)]
     given = {key: getattr(args, key) for key in keys if getattr(args, key, None) is not None}
     preset = dataclasses.replace(load_config(args.config, Preset, args.set), **given)
-    jobs = plan_jobs(
+    jobs, protected = plan_jobs(
         args.inputs,
         args.output,
         suffix=args.format and f".{args.format}",
         report=args.report,
-        others=[*args.psf, *filter(None, [args.mask, args.variance, args.config])],
+        others=[*args.psf, *filter(None, [args.mask, args.variance, args.config, preset.method])],
     )
 
     from .cluster import connected
     from .pipeline import Pipeline
 
     # What is wrong for every file is reported once, before the first.
-    shows_progress = sys.stderr.isatty() and not args.quiet
-    pipeline = Pipeline(args, preset, shows_progress=shows_progress)
-    failures = 0
+    progress = sys.stderr.isatty() and not args.quiet
+    pipeline = Pipeline(args, preset, protected, progress=progress)
     with connected(args.scheduler, jobs):
-        for job in tqdm(
-            jobs, unit="file", leave=False, disable=not shows_progress or len(jobs) < 2
-        ):
-            try:
-                pipeline.process(job)
-            except Exception as error:
-                if args.debug:
-                    raise
-                report_error(error, about=job)
-                failures += 1
+        failures = count_failures(jobs, pipeline.process, debug=args.debug, progress=progress)
     if len(jobs) > 1 and (failures or not args.quiet):
         say(f"restored {len(jobs) - failures} of {len(jobs)} files")
     return int(failures > 0)

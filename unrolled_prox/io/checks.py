@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -12,6 +12,14 @@ MAX_BYTES = 4 << 30
 
 class BadFile(ValueError):
     """A fault that a reader recognised. The message continues a sentence that names the file."""
+
+
+class SeveralSeries(BadFile):
+    """A file holds several images, and none was chosen. `choices` are the values of `series`."""
+
+    def __init__(self, message: str, choices: Iterable[object] = ()) -> None:
+        super().__init__(message)
+        self.choices = [str(choice) for choice in choices]
 
 
 def check_header(shape: Sequence[int], dtype: DTypeLike, max_bytes: float) -> int:
@@ -46,7 +54,14 @@ def choose_series(names: Sequence[str], shapes: Sequence[Sequence[int]], series:
     listed = ", ".join(itertools.islice(shown, 20))
     if any(names):
         listed += f"; or by name: {', '.join(names[:20])}"
-    raise BadFile(f"holds {len(names)} image series; choose one with --series: {listed}")
+    message = f"holds {len(names)} image series; choose one with --series: {listed}"
+    raise SeveralSeries(message, range(len(names)))
+
+
+def some_of(names: Sequence[object], most: int = 6) -> str:
+    """Return the first few, and how many more there are."""
+    rest = len(names) - most
+    return ", ".join(map(str, names[:most])) + f" and {rest} more" * (rest > 0)
 
 
 def describe_shape(shape: Sequence[int]) -> str:

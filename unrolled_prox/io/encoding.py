@@ -1,15 +1,26 @@
 """What a colour profile says of how a picture's values relate to light."""
 
 import struct
+import warnings
 
 import numpy as np
 
 _VALUES = np.linspace(0, 1, 65)
+# The transfer characteristics of ITU-T H.273, where 2 is "not said". Video's are near a gamma of 2.
+_TRANSFERS: dict[int, str | float] = {2: "srgb", 4: 2.2, 5: 2.8, 8: "linear", 13: "srgb"}
+_TRANSFERS |= dict.fromkeys([1, 6, 14, 15], 2.0)
 
 
 def of_gamma(gamma: float) -> str | float:
     """Return the encoding in which light = value^gamma."""
     return "linear" if abs(gamma - 1) < 0.01 else round(gamma, 2)
+
+
+def of_transfer(code: int) -> str | float:
+    """Return the encoding that PNG's cICP chunk or HEIC's nclx box numbers."""
+    if code not in _TRANSFERS:
+        warnings.warn("its high-dynamic-range curve is taken for sRGB's", stacklevel=2)
+    return _TRANSFERS.get(code, "srgb")
 
 
 def of_profile(profile: bytes) -> str | float:

@@ -23,6 +23,7 @@ _UPRIGHT = {
     8: (True, -1, 1),
 }
 _SRGB, _UNCALIBRATED = 1, 0xFFFF
+_SUBJECT_AREA, _SUBJECT_PLACE = 0x9214, 0xA214
 
 
 def load(read: Callable[[], Exif]) -> tuple[bytes, Any]:
@@ -52,6 +53,14 @@ def packed(exif: Exif) -> bytes:
         if isinstance(value, str) and not value.isascii():
             exif[tag] = value.encode("latin-1", "replace")
     return exif.tobytes()
+
+
+def without_places(block: bytes) -> bytes | None:
+    """Return the EXIF less its tags that count pixels, or None if it has none."""
+    exif = parsed(block)
+    shot = exif.get_ifd(IFD.Exif)
+    places = [shot.pop(tag) for tag in (_SUBJECT_AREA, _SUBJECT_PLACE) if tag in shot]
+    return packed(exif) if places else None
 
 
 def upright(image: Image, orientation: Any) -> Image:

@@ -15,7 +15,8 @@ from typing import Any
 import numpy as np
 
 from .._atomic import replacing
-from .checks import MAX_BYTES, BadFile, check_header
+from .checks import MAX_BYTES, BadFile, SeveralSeries, check_header, some_of
+from .depth import in_16_bits
 from .formats import (
     FITS,
     JPEG,
@@ -32,6 +33,9 @@ from .formats import (
     split_name,
 )
 from .image import Image, check_axes, unlabelled_axes
+from .losses import facts_of_one_format
+
+_TEXT = (".txt", ".csv", ".tsv", ".md", ".log", ".json", ".xml", ".xmp", ".yaml", ".yml", ".ini")
 
 
 def read_image(
@@ -42,7 +46,7 @@ def read_image(
     max_bytes: float = MAX_BYTES,
     lazy: bool = False,
 ) -> Image:
-    """Read PNG, JPEG, TIFF, FITS, .npy, Zarr, MRC, ND2, LIF or CZI, in the file's own units.
+    """Read a picture, an array, or a microscope's or telescope's file, in its own units.
 
     Args:
         axes: Letters that replace the file's own, such as "ZYX".
@@ -66,6 +70,8 @@ def read_image(
             data = np.asarray(image.data[...])
             native = data.astype(data.dtype.newbyteorder("="), copy=False)
             image = dataclasses.replace(image, data=native)
+    except SeveralSeries as error:
+        raise SeveralSeries(f"{path}: {error}", error.choices) from None
     except BadFile as error:
         raise ValueError(f"{path}: {error}") from None
     except (PermissionError, ImportError, MemoryError):
@@ -76,32 +82,43 @@ def read_image(
         raise ValueError(f"{path}: is a truncated or damaged {kind.name} file ({error})") from error
 
     if image.stored is None:
-        stored = np.dtype(image.data.dtype).newbyteorder("=")
-        ceiling = float(np.iinfo(stored).max) if stored.kind in "ui" else None
-        image = dataclasses.replace(image, stored=stored, saturation=ceiling)
+        image = dataclasses.replace(image, stored=np.dtype(image.data.dtype).newbyteorder("="))
     try:
         return image if axes is None else _relabelled(image, check_axes(axes))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
 
-def write_image(path: PathLike, image: Image | Any, *, overwrite: bool = False) -> None:
+def write_image(
+    path: PathLike,
+    image: Image | Any,
+    *,
+    overwrite: bool = False,
+    bits: int | None = None,
+    scale: float | None = None,
+) -> None:
     """Write an `Image`, or a bare array, whole or not at all.
 
     Floats are written as float32. PNG and JPEG hold whole numbers, so there they are rounded, and
-    a warning reports any clipping. A bare array is (Y, X), (Y, X, 3 or 4) colour, or a stack.
+    a warning reports clipping that changes the picture. A bare array is (Y, X), (Y, X, 3 or 4)
+    colour, or a stack.
+
+    Args:
+        bits: 16 writes whole numbers to a TIFF, FITS or PNG file. Measurements are scaled to fit,
+            and the file states how. A picture's white becomes 65535.
+        scale: With `bits`, the value of one step, in place of one that fits this image.
     """
     path = Path(path)
-    kind = check_target(path, overwrite=overwrite)
+    kind = check_target(path, overwrite=overwrite, bits=bits, scale=scale)
     if not isinstance(image, Image):
         data = np.asarray(image)
         colour = data.ndim == 3 and data.shape[2] in (3, 4)
         image = Image(data, "YXS" if colour else unlabelled_axes(data.shape))
-    if kind is not FITS and "CRVAL1" in image.header.get("fits", ()):
-        warnings.warn("only a FITS output keeps the world coordinates", stacklevel=2)
-    for key, fact in (("geotiff", "the place on the map"), ("white_is_zero", "white as zero")):
-        if kind is not TIFF and key in image.header:
-            warnings.warn(f"only a TIFF output keeps {fact}", stacklevel=2)
+    for keeper, fact in facts_of_one_format(image):
+        if kind is not keeper:
+            warnings.warn(f"only a {keeper.name} output keeps {fact}", stacklevel=2)
+    if bits:
+        image = in_16_bits(image, scale, can_state=kind is not PNG)
     try:
         image = dataclasses.replace(image, data=_storable(image.data, lazy=kind is ZARR))
         with (_replacing_store if kind is ZARR else replacing)(path) as temporary:
@@ -114,12 +131,25 @@ def write_image(path: PathLike, image: Image | Any, *, overwrite: bool = False) 
         raise OSError(error.errno, f"not written: {cause}", str(path)) from error
 
 
-def check_target(path: PathLike, *, overwrite: bool, like: Image | None = None) -> Format:
+def check_target(
+    path: PathLike,
+    *,
+    overwrite: bool,
+    like: Image | None = None,
+    bits: int | None = None,
+    scale: float | None = None,
+) -> Format:
     """Raise now if `write_image` would refuse this name, or an image `like` this one there."""
     path = Path(path)
     kind = format_of(path)
-    if not kind.is_writable:
-        raise ValueError(f"{path}: {kind.name} files are only read; write .ome.tif")
+    if kind.stand_in:
+        raise ValueError(f"{path}: {kind.name} files are only read; write {kind.stand_in}")
+    if bits not in (None, 16):
+        raise ValueError(f"bits is {bits}; only 16 can be asked for")
+    if bits and kind not in (TIFF, FITS, PNG):
+        raise ValueError(f"{path}: 16 bits are written only to TIFF, FITS and PNG")
+    if scale is not None and not (bits and kind is not PNG and 0 < scale < np.inf):
+        raise ValueError(f"{path}: a scale must be above 0, and needs 16 bits in TIFF or FITS")
     module = _module(kind)
     if like is not None and hasattr(module, "check_shape"):
         try:
@@ -141,22 +171,31 @@ def files_of(path: PathLike) -> set[Path]:
     path = Path(path)
     if split_name(path)[1].lower() in TIFF.suffixes:
         with suppress(Exception):  # Reading it will say what is wrong.
+            check_contents(path, TIFF)
             return {path, *_module(TIFF).companions(path)}
     return {path}
 
 
 def is_folder(path: PathLike) -> bool:
     """Whether this is a folder of images, as opposed to a file or a Zarr store."""
-    return Path(path).is_dir() and not is_store(Path(path))
+    try:
+        return Path(path).is_dir() and not is_store(Path(path))
+    except OSError:  # Reading it will say what is wrong.
+        return False
 
 
 def list_images(folder: PathLike) -> list[Path]:
-    """Return the images directly inside a folder, sorted, without hidden files."""
-    return sorted(
-        path
-        for path in Path(folder).iterdir()
-        if split_name(path)[1] and not path.name.startswith(".") and not is_folder(path)
-    )
+    """Return the images directly inside a folder, sorted, without hidden files.
+
+    A warning names the other files, but for text, since they may be pictures too.
+    """
+    files = sorted(p for p in Path(folder).iterdir() if p.name[0] != "." and not is_folder(p))
+    images = {path: None for path in files if split_name(path)[1]}
+    if others := [p.name for p in files if p not in images and p.suffix.lower() not in _TEXT]:
+        warnings.warn(
+            f"{folder}: skipped, as their formats are not read: {some_of(others)}", stacklevel=2
+        )
+    return list(images)
 
 
 def _module(kind: Format) -> ModuleType:

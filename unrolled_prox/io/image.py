@@ -1,7 +1,7 @@
 """An image with what its file says about it."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -53,7 +53,7 @@ class Optics:
         index: The refractive index of the immersion medium.
         wavelength: That of the emitted light, in nm.
         excitation: That of the exciting light, in nm.
-        pinhole: A confocal pinhole's diameter at the specimen, in Airy units.
+        pinhole: A confocal pinhole's diameter at the specimen, in Airy units of the emitted light.
     """
 
     name: str | None = None
@@ -85,7 +85,8 @@ class Image:
         spacing: The distance between samples, by axis letter, where known.
         units: The unit of each spacing, such as "um", where known.
         stored: The type of the samples in the source file. It sets the depth of a PNG.
-        saturation: The value at which the detector or the file clips, if known.
+        saturation: The value at which the detector clips, if the file states it. The largest
+            value of the samples' type is no such statement.
         header: What only one format understands, under that format's own keys.
         optics: One for each channel, if the file describes them.
         variance: That of each sample's noise, in the data's units squared, if the file has it.
@@ -134,14 +135,47 @@ class Image:
 def transposed(image: Image, order: str) -> Image:
     """Return a view with the axes in `order` last, and any others before them as they were."""
     moved = sorted(range(len(image.axes)), key=lambda i: order.find(image.axes[i]))
-    arrays = {name: getattr(image, name) for name in ("data", "variance", "mask")}
-    arrays = {name: array.transpose(moved) for name, array in arrays.items() if array is not None}
-    return dataclasses.replace(image, axes="".join(image.axes[i] for i in moved), **arrays)
+    return _with_arrays(image, "".join(image.axes[i] for i in moved), lambda a: a.transpose(moved))
 
 
 def spatial_axes(image: Image) -> str:
-    """Return the letters of the axes that a PSF blurs."""
-    return "".join(a for a in "ZYX" if a in image.axes and (a != "Z" or image.length(a) > 1))
+    """Return the letters of the axes that a PSF blurs. A scan of one line in depth has ZX."""
+    if image.length("Z") == 1:
+        return "".join(axis for axis in "YX" if axis in image.axes)
+    return "".join(axis for axis in "ZYX" if image.length(axis) > 1)
+
+
+def with_rows(image: Image) -> Image:
+    """Return a line, or a section in depth, with a Y of length 1, for formats that store planes."""
+    if "Y" in image.axes or "X" not in image.axes:
+        return image
+    index = (*[slice(None)] * image.axes.index("X"), None)
+    return _with_arrays(image, image.axes.replace("X", "YX"), lambda array: array[index])
+
+
+def cropped(image: Image, window: Mapping[int, slice]) -> Image:
+    """Return a view of a part, given a slice for any of the axes' positions."""
+    index = tuple(window.get(i, slice(None)) for i in range(len(image.axes)))
+    optics = image.optics[index[image.axes.index("C")]] if "C" in image.axes else image.optics
+    return dataclasses.replace(_with_arrays(image, image.axes, lambda a: a[index]), optics=optics)
+
+
+def _with_arrays(image: Image, axes: str, change: Callable[[Any], Any]) -> Image:
+    arrays = {name: getattr(image, name) for name in ("data", "variance", "mask")}
+    arrays = {name: change(array) for name, array in arrays.items() if array is not None}
+    return dataclasses.replace(image, axes=axes, **arrays)
+
+
+def ceiling(image: Image) -> float | None:
+    """Return the most that a sample could be: the stated saturation, or else its type's limit."""
+    kind = np.dtype(image.data.dtype)
+    return image.saturation or (float(np.iinfo(kind).max) if kind.kind in "ui" else None)
+
+
+def stated_saturation(data: np.ndarray, bits: int) -> float | None:
+    """Return where a detector of this many bits clips, if that says more than the type does."""
+    is_short = data.dtype.kind == "u" and 0 < bits < 8 * data.itemsize
+    return 2.0**bits - 1 if is_short and data.max() < 2**bits else None
 
 
 def unlabelled_axes(shape: tuple[int, ...]) -> str:
@@ -163,8 +197,8 @@ def check_axes(axes: str) -> str:
         raise ValueError(f"the axes {axes!r} may use only {meanings}")
     if any(axes.count(axis) > 1 for axis in set(axes) - {"N"}):
         raise ValueError(f"the axes {axes!r} repeat a letter; only N may appear twice")
-    if "X" not in axes or ("Z" in axes and "Y" not in axes):
-        raise ValueError(f"the axes {axes!r} need X, and a volume needs Y too")
+    if "X" not in axes:
+        raise ValueError(f"the axes {axes!r} need X")
     return axes
 
 

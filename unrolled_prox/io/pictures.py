@@ -5,16 +5,18 @@ import warnings
 import numpy as np
 
 from .checks import BadFile, describe_shape
-from .image import UNKNOWN, Image
-
-_ROWS_AT_ONCE = 64
+from .depth import likely_white, rounded
+from .image import UNKNOWN, Image, spatial_axes
 
 
 def plane(image: Image) -> np.ndarray:
     """Return a view of the samples as (Y, X) or (Y, X, S), or raise if they are more than that."""
-    kept = [i for i, n in enumerate(image.data.shape) if n > 1 or image.axes[i] in "YX"]
+    space = spatial_axes(image)
+    kept = [i for i, n in enumerate(image.data.shape) if n > 1 or image.axes[i] in space]
     data = image.data.reshape([image.data.shape[i] for i in kept])
     axes = "".join(image.axes[i] for i in kept)
+    if space in ("ZX", "ZY"):  # A section is shown with depth downwards.
+        axes = axes.translate(str.maketrans(space, "YX"))
     if axes == UNKNOWN * 3 and data.shape[2] <= 4:
         axes = "YXS"
     if sorted(axes) not in (["X", "Y"], ["S", "X", "Y"]):
@@ -47,25 +49,7 @@ def whole_numbers(image: Image, deepest: int) -> np.ndarray:
         warnings.warn("JPEG has 8 bits, so the values were divided by 257", stacklevel=2)
         scale, bits = 1 / 257, 8
 
-    # A few rows at a time stay in the cache, and need no second copy of a large picture.
-    top, clipped, result = 2**bits - 1, 0, np.empty(data.shape, f"uint{bits}")
-    for start in range(0, len(data), _ROWS_AT_ONCE):
-        rows = slice(start, start + _ROWS_AT_ONCE)
-        rounded = np.rint(np.multiply(data[rows], scale, dtype=np.float32))
-        result[rows] = kept = rounded.clip(0, top)
-        clipped += int(np.count_nonzero(kept != rounded))
-    if clipped:
-        warnings.warn(
-            f"{clipped} of {data.size} values, from {lowest * scale:.5g} to {peak * scale:.5g}, "
-            f"were clipped to the format's 0 to {top}; TIFF, FITS and .npy keep them",
-            stacklevel=2,
-        )
-    return result
-
-
-def likely_white(peak: float) -> int:
-    """Floats have no stated range. The margins leave room for noise and overshoot."""
-    return 1 if peak <= 2 else 255 if peak < 512 else 65535
+    return rounded(data, bits, scale=1 / scale)
 
 
 def dots_per_inch(image: Image) -> list[float] | None:

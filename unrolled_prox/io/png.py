@@ -5,7 +5,6 @@ libpng codes the samples, as Pillow drops the low byte of 16-bit colour. Pillow 
 
 import io
 import struct
-import warnings
 import zlib
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,15 +17,12 @@ from PIL import PngImagePlugin
 
 from . import exif, pictures
 from .checks import BadFile, check_header
-from .encoding import of_gamma
+from .encoding import of_gamma, of_transfer
 from .image import Image, calibration
 
 # A PNG opens with a signature and the chunk IHDR, and these are offsets into the two.
 _END_OF_SIGNATURE, _BIT_DEPTH, _END_OF_IHDR = 8, 24, 33
 _COLOUR_CHUNKS = (b"gAMA", b"cHRM", b"sRGB", b"cICP")
-# The transfer characteristics of ITU-T H.273. Video's curves are near a gamma of 2.
-_TRANSFERS: dict[int, str | float] = {4: 2.2, 5: 2.8, 8: "linear", 13: "srgb"}
-_TRANSFERS |= dict.fromkeys([1, 6, 14, 15], 2.0)
 
 
 def read(path: Path, series: str | None, max_bytes: float) -> Image:
@@ -83,10 +79,7 @@ def _encoding(header: Any) -> str | float:
     """The specification ranks cICP over a profile, that over sRGB, and that over gAMA."""
     chunks = header.get("png", {})
     if len(chunks.get(b"cICP", b"")) > 1:
-        if chunks[b"cICP"][1] in _TRANSFERS:
-            return _TRANSFERS[chunks[b"cICP"][1]]
-        warnings.warn("its high-dynamic-range curve is taken for sRGB's", stacklevel=2)
-        return "srgb"
+        return of_transfer(chunks[b"cICP"][1])
     if not header.get("icc_profile"):
         if b"sRGB" in chunks:
             return "srgb"

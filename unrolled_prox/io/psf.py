@@ -21,7 +21,7 @@ from ..psf.shapes import USAGE, shape_from_spec
 from . import table
 from .checks import MAX_BYTES, describe_shape
 from .files import PathLike, read_image
-from .image import UNKNOWN, Image
+from .image import UNKNOWN, Image, ceiling
 from .steps import Step, describe_steps, steps_of, with_steps
 
 logger = logging.getLogger(__name__)
@@ -70,12 +70,15 @@ def read_psf_image(source: PathLike, *, ndim: int = 2, max_bytes: float = MAX_BY
         data = shape_from_spec(name, text, ndim)
         return Image(data, "ZYX"[-data.ndim :])
     path = Path(source)
-    if path.suffix.lower() in table.SUFFIXES:
-        image = table.read_table(path)
-        if ndim == 1 and 1 in image.data.shape:
-            image = Image(image.data.ravel(), "X")
-    else:
-        image = _without_idle_axes(read_image(path, max_bytes=max_bytes))
+    if path.suffix.lower() not in table.SUFFIXES:
+        return as_psf_image(read_image(path, max_bytes=max_bytes))
+    image = table.read_table(path)
+    return Image(image.data.ravel(), "X") if ndim == 1 and 1 in image.data.shape else image
+
+
+def as_psf_image(image: Image) -> Image:
+    """Return an image without the axes that a PSF has no use for. Three unnamed ones are space."""
+    image = _without_idle_axes(image)
     if UNKNOWN in image.axes and image.data.ndim == 3 and set(image.axes) <= {UNKNOWN, *"YX"}:
         return dataclasses.replace(image, axes="ZYX")
     return image
@@ -89,7 +92,7 @@ def cleaned(psf: Image, source: PathLike) -> Image:
             raise ValueError("the PSF holds NaN or infinite values")
         if not is_spec(source) and is_raw(data):
             logger.info("%s: has an offset or noise, so it is taken as a raw image", source)
-            data = psf_from_beads(data, psf.saturation)
+            data = psf_from_beads(data, ceiling(psf))
         elif not is_spec(source) and (level := pedestal(data)):  # A line has no beads to find.
             logger.info("%s: its constant background of %.4g was subtracted", source, level)
             data -= level

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from . import exif
 from .image import Image
 
 _PIXEL_SCALE, _TIE_POINTS, _TRANSFORMATION, _GEO_KEYS, _RPC = 33550, 33922, 34264, 34735, 50844
 _PIXEL_IS_POINT = [1025, 0, 1, 2]
 # Cards outside the WCS that state a pixel's side (1) or its area (2).
-_PIXEL_CARDS = {"PIXSCALE": 1, "SECPIX": 1, "XPIXSZ": 1, "YPIXSZ": 1, "PIXAR_SR": 2, "PIXAR_A2": 2}
+_PIXEL_CARDS = dict.fromkeys(["PIXSCALE", "PIXELSCL", "SECPIX", "XPIXSZ", "YPIXSZ"], 1)
+_PIXEL_CARDS |= {"PIXAR_SR": 2, "PIXAR_A2": 2}
 _PER_PIXEL = re.compile(
     r"count|\bcts?\b|adu|\bdn|data ?number|electron|\be\b|\bph(ot\w*)?\b"
     r"|jy|jansky|magg|mgy|erg|\bw\b|pix"
@@ -48,10 +50,24 @@ def refined(image: Image, factors: Mapping[str, int], *, centred: bool) -> Image
         header["geotiff"] = _refined_map(header["geotiff"], factors, shifts)
     if "ome_zarr" in header and centred:
         header["ome_zarr"] = _moved_level(header["ome_zarr"], image.axes, factors)
+    if "mrc" in header and centred:
+        header["mrc"] = _moved_origin(header["mrc"], image, factors)
+    if "imagej" in header:
+        header["imagej"] = _refined_imagej(header["imagej"], factors, shifts)
+    if "ome" in header and (bare := header["ome"].without_regions()):
+        header["ome"] = bare
+        _warn_of_loss("OME's regions of interest")
+    if "exif" in header and (block := exif.without_places(header["exif"])):
+        header["exif"] = block
+        _warn_of_loss("EXIF's place of the subject")
     if "fits" in header:
+        from .fits.coordinates import refined_units
+
         # FITS counts axes from 1, starting with the fastest.
         numbered = {n: factors.get(axis, 1) for n, axis in enumerate(image.axes[::-1], start=1)}
-        header["fits"] = _refined_wcs(header["fits"], numbered, centred)
+        header, lost = refined_units(header, numbered, centred)
+        if lost:
+            _warn_of_loss(", ".join(lost))
         side = (factors.get("X", 1) * factors.get("Y", 1)) ** 0.5
         for key, power in _PIXEL_CARDS.items():
             if type(header["fits"].get(key)) in (int, float):
@@ -96,27 +112,29 @@ def _moved_level(source: Any, axes: str, factors: Mapping[str, int]) -> Any:
     return attributes
 
 
-def _refined_wcs(source: Any, factors: Mapping[int, int], centred: bool) -> Any:
+def _refined_imagej(
+    source: Any, factors: Mapping[str, int], shifts: Mapping[str, float]
+) -> dict[str, Any]:
+    """ImageJ's origin is in pixels from the first one's corner, and so are its drawn regions."""
+    settings = {key: value for key, value in source.items() if key not in ("ROI", "Overlays")}
+    if len(settings) < len(source):
+        _warn_of_loss("ImageJ's selection and overlays")
+    for axis, factor in factors.items():
+        if isinstance(origin := settings.get(key := f"{axis.lower()}origin"), int | float):
+            settings[key] = (origin - 0.5) * factor + 0.5 + shifts[axis]
+    return settings
+
+
+def _moved_origin(source: Any, image: Image, factors: Mapping[str, int]) -> Any:
+    """MRC's origin is the first voxel's place in ångströms, which moves when that is split."""
+    from .mrc import cell_axes
+
     header = source.copy()
-    for n in factors:
-        # A missing card has a default, which the finer grid would not match.
-        if f"CRVAL{n}" in header:
-            header.setdefault(f"CRPIX{n}", 0.0)
-            if not any(key.startswith(f"CD{n}_") for key in header):
-                header.setdefault(f"CDELT{n}", 1.0)
-    for key in list(header):
-        found = re.fullmatch(r"(CRPIX|CDELT|CD|PC|[AB]P?_)(\d)(?:_(\d))?[A-Z]?", key)
-        if not found or type(header[key]) not in (int, float):
-            continue
-        name, i, j = found[1], int(found[2]), int(found[3] or 0)
-        f_i, f_j = factors.get(i, 1), factors.get(j, 1)
-        if name == "CRPIX":
-            header[key] = (header[key] - 1) * f_i + 1 + centred * (f_i - 1) / 2
-        elif name in ("CDELT", "CD", "PC"):
-            header[key] *= {"CDELT": 1 / f_i, "CD": 1 / f_j, "PC": f_i / f_j}[name]
-        else:  # SIP distortion: the term in uⁱvʲ of a shift along u (A) or v (B), all in pixels.
-            along = factors[1 if name[0] == "A" else 2]
-            header[key] *= along / (factors[1] ** i * factors[2] ** j)
-    if any(key.startswith(("CPDIS", "D2IM")) for key in header):
-        warnings.warn("the distortion tables still describe the coarse grid", stacklevel=3)
+    for axis, along in cell_axes(header).items():
+        (metres,) = image.voxel_size(axis) or (0,)
+        header.origin[along] -= metres * 1e10 * (1 - 1 / factors.get(axis, 1)) / 2
     return header
+
+
+def _warn_of_loss(what: str) -> None:
+    warnings.warn(f"left out, as they describe the coarse grid: {what}", stacklevel=4)

@@ -27,7 +27,7 @@ def axes_of(header: Any, shape: tuple[int, ...]) -> str:
     """Return a letter per axis. The plane is the sky's, or the fastest that is not a spectrum's."""
     types = [_type(header, n) for n in range(len(shape), 0, -1)]
     letters = [_LETTERS.get(name.split("-")[0]) for name in types]
-    if {"X", "Y"} <= set(letters):
+    if "X" in letters and {"Y", "Z"} & set(letters):
         return "".join(letter or "N" for letter in letters)
     if len(shape) <= 2:
         return unlabelled_axes(shape)

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from .flags import unflagged
+
 logger = logging.getLogger("unrolled_prox")
 
 # In the order in which they are trusted.
@@ -21,8 +23,6 @@ _NAMES = {
 _ROLES = {name: role for role, names in _NAMES.items() for name in names.split()}
 # astropy's CCDData calls them all UNCERT, and says in UTYPE which it is.
 _UTYPES = {"VarianceUncertainty": "variance", "InverseVariance": "inverse"}
-# Rubin's masks also mark sources. These are the bits that mean a fault.
-_FAULTS = ("BAD", "SAT", "CR", "INTRP", "NO_DATA", "UNMASKEDNAN")
 # The card, in a result, of a plane that came with the input.
 INHERITED = "OF_INPUT"
 
@@ -53,7 +53,7 @@ def variance_and_mask(data: np.ndarray, units: Sequence[Any], primary: Any) -> d
     for unit in sorted(units, key=lambda unit: list(_NAMES).index(role_of(unit.header) or "")):
         role, values = role_of(unit.header), np.broadcast_to(unit.data, data.shape)
         if role == "flags":
-            valid = _unflagged(values, unit.header, primary)
+            valid = unflagged(data, values, unit.header, primary)
             if valid.mean() < 0.1 * np.isfinite(data).mean():
                 warnings.warn(f"{unit.name} flags nearly every pixel, and is ignored", stacklevel=2)
                 continue
@@ -100,15 +100,6 @@ def _weight_scale(data: np.ndarray, variance: np.ndarray) -> float:
         return 1.0
     logger.info("the weights are only relative, so the data sets their scale")
     return ratios[1] ** 2
-
-
-def _unflagged(flags: np.ndarray, header: Any, primary: Any) -> np.ndarray:
-    bits = [header.get(f"MP_{name}") for name in _FAULTS if f"MP_{name}" in header]
-    if str(primary.get("TELESCOP")).strip().upper() in ("JWST", "ROMAN"):
-        bits = [0]  # DO_NOT_USE. The others are remarks.
-    if bits and flags.dtype.kind in "ui":
-        return flags.astype(np.int64) & sum(1 << bit for bit in bits) == 0
-    return flags == 0
 
 
 def _split(header: Any) -> tuple[str, str]:

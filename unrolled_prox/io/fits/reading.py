@@ -9,7 +9,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
-from ..checks import BadFile, check_header, describe_shape
+from ..checks import BadFile, SeveralSeries, check_header, describe_shape
 from ..image import Image, calibration
 from . import planes
 from .axes import axes_of, steps_of
@@ -30,11 +30,11 @@ def read(path: Path, series: str | None, max_bytes: float) -> Image:
                 budget -= _size(unit, budget)
             index = _choose(units, series)
             header = units[index].header.copy()
-            data, stored, ceiling = _physical(units[index].data, header)
+            data, stored = _physical(units[index].data, header)
             others = [_copy(unit) for i, unit in enumerate(units) if i != index]
             cards = [header, units[0].header]
 
-    levels = [h.get(key) for h in cards for key in ("SATURATE", "SATLEVEL")] + [ceiling]
+    levels = [h.get(key) for h in cards for key in ("SATURATE", "SATLEVEL")]
     axes = axes_of(header, data.shape)
     own = [i for i, unit in enumerate(others) if planes.belongs(unit, header, data.shape)]
     return Image(
@@ -69,30 +69,36 @@ def _choose(units: Any, series: str | None) -> int:
         found = [i for i, unit in images.items() if series.upper() in (str(i), unit.name)]
     if len(found) != 1:
         listed = ", ".join(f"{i} ({u.name} {describe_shape(u.shape)})" for i, u in images.items())
-        raise BadFile(f"holds {len(images)} images; choose one with --series: {listed}")
+        message = f"holds {len(images)} images; choose one with --series: {listed}"
+        raise SeveralSeries(message, found or images)
     return found[0]
 
 
-def _physical(raw: np.ndarray, header: Any) -> tuple[np.ndarray, np.dtype, float | None]:
-    """Return the values in physical units, their stored type, and the largest storable value."""
+def _physical(raw: np.ndarray, header: Any) -> tuple[np.ndarray, np.dtype]:
+    """Return the values in proportion to light, and their stored type."""
+    data, stored = _unpacked(raw, header)
+    if "BSOFTEN" not in header:
+        return data, stored
+    # Pan-STARRS stores its stacks as a·asinh((light − BOFFSET) / (2·BSOFTEN)), a = 2.5 / ln 10.
+    light = 2 * header["BSOFTEN"] * np.sinh(data.astype(np.float64) * (np.log(10) / 2.5))
+    return (light + header.get("BOFFSET", 0)).astype(np.float32), np.dtype(np.float32)
+
+
+def _unpacked(raw: np.ndarray, header: Any) -> tuple[np.ndarray, np.dtype]:
     scale, zero = header.get("BSCALE", 1), header.get("BZERO", 0)
     stored = raw.dtype.newbyteorder("=")
     if stored.kind == "f":
-        return (raw if (scale, zero) == (1, 0) else raw * scale + zero), stored, None
-    limits = np.iinfo(stored)
+        return (raw if (scale, zero) == (1, 0) else raw * scale + zero), stored
     blank = raw == header.get("BLANK", np.nan)
     if (scale, zero) == (1, 0):
         data = raw
-    elif (scale, zero) == (1, -limits.min):
+    elif (scale, zero) == (1, -np.iinfo(stored).min):
         stored = np.dtype(f"u{stored.itemsize}")
         data = raw.astype(stored) + stored.type(zero)  # Wraps around, exactly.
     else:
         data = raw * float(scale) + zero
         stored = data.dtype
-    if blank.any():
-        data = np.where(blank, np.nan, data)
-    # Scaled integers are packed floats, whose top value is merely the brightest pixel.
-    return data, stored, float(limits.max + zero) if scale == 1 else None
+    return (np.where(blank, np.nan, data) if blank.any() else data), stored
 
 
 def _copy(unit: Any) -> Any:

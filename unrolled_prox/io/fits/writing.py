@@ -12,12 +12,14 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
 from ..._atomic import open_checked
+from ..depth import scale_note
 from ..image import Image
 from . import planes
 from .axes import TYPES, numbered
 
 # These describe the stored numbers, which a result replaces.
-_STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
+_STALE = ["BSCALE", "BZERO", "BSOFTEN", "BOFFSET", "BLANK", "DATAMIN", "DATAMAX"]
+_STALE += ["CHECKSUM", "DATASUM"]
 
 
 def write(path: Path, image: Image) -> None:
@@ -32,7 +34,7 @@ def write(path: Path, image: Image) -> None:
             for i in image.header.get("fits_planes", ()):
                 units[i] = units[i].copy()
                 units[i].header[planes.INHERITED] = (True, "describes the input, not the result")
-        units.insert(index, (fits.ImageHDU if index else fits.PrimaryHDU)(data, header))
+        units.insert(index, _unit(fits.ImageHDU if index else fits.PrimaryHDU, data, header, image))
         if path.name.lower().endswith(".fz"):
             units = [fits.PrimaryHDU()] * (units[0].data is not None) + [*map(_packed, units)]
         with ExitStack() as stack:
@@ -47,6 +49,16 @@ def without_stale_cards(header: Any) -> Any:
     for key in _STALE:
         header.remove(key, ignore_missing=True, remove_all=True)
     return header
+
+
+def _unit(kind: Any, data: np.ndarray, header: Any, image: Image) -> Any:
+    if not scale_note(image):
+        return kind(data, header)
+    # FITS's 16 bits are signed.
+    unit = kind((data ^ np.uint16(1 << 15)).view(np.int16), header)
+    offset, scale = image.header["scale"]
+    unit.header["BSCALE"], unit.header["BZERO"] = scale, offset + scale * (1 << 15)
+    return unit
 
 
 def _header(image: Image) -> Any:
@@ -66,7 +78,10 @@ def _packed(unit: Any) -> Any:
     """Compress tile by tile without loss. By default, floats would be rounded."""
     if not unit.is_image or unit.data is None:
         return unit
-    return fits.CompImageHDU(unit.data, unit.header, compression_type="GZIP_2", quantize_level=0)
+    packed = fits.CompImageHDU(unit.data, unit.header, compression_type="GZIP_2", quantize_level=0)
+    if unit.data.dtype.kind == "i":  # astropy drops the cards that scale whole numbers.
+        packed.header.update({k: unit.header[k] for k in ("BSCALE", "BZERO") if k in unit.header})
+    return packed
 
 
 def _printable(text: str) -> str:

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 import liffile
 
 from ..image import Image, Optics, positive
-from .series import Series, read_series
+from .series import Series, exciting_line, read_series
 
 _DIMENSIONS = {"1": "X", "2": "Y", "3": "Z", "4": "T"}
 
@@ -41,7 +41,6 @@ def _optics(image: Element, count: int) -> list[Optics]:
         "medium": setting.get("Immersion"),
         "na": setting.get("NumericalAperture"),
         "index": setting.get("RefractionIndex"),
-        "pinhole": setting.get("PinholeAiry"),
     }
     scans = image.findall(hardware + "/LDM_Block_Sequential_List/ATLConfocalSettingDefinition")
     channels = [each for scan in scans or [setting] for each in _detected(scan, setting)]
@@ -49,15 +48,20 @@ def _optics(image: Element, count: int) -> list[Optics]:
         {"name": each.get("UserDefName"), "wavelength": each.get("EmissionWavelength")}
         for each in setting.iter("WideFieldChannelInfo")
     ]
-    channels = channels if len(channels) == count else [{}] * count
+    if len(channels) != count:
+        channels = [{"pinhole": setting.get("PinholeAiry")}] * count
     return [Optics.stated(**lens, **channel) for channel in channels]
 
 
 def _detected(scan: Element, setting: Element) -> list[dict[str, Any]]:
-    """Return, for each active detector, its band's middle and the nearest laser line below."""
+    """Return, for each active detector, its band's middle, its laser line and its pinhole."""
+    stated = setting.attrib | scan.attrib
+    pinhole = positive(stated.get("PinholeAiry")) or 0
+    # Leica's Airy unit is that of one reference wavelength, whatever the detector sees.
+    reference = positive(stated.get("EmissionWavelengthForPinholeAiryCalculation"))
     bands = {b.get("Channel"): b for each in (setting, scan) for b in each.iterfind("Spectro/*")}
     lasers = [
-        positive(line.get("LaserLine")) or 0
+        line.get("LaserLine")
         for line in scan.iterfind("AotfList//LaserLineSetting")
         if positive(line.get("IntensityDev"))
     ]
@@ -65,11 +69,13 @@ def _detected(scan: Element, setting: Element) -> list[dict[str, Any]]:
     for detector in scan.iterfind("DetectorList/Detector[@IsActive='1']"):
         band = bands.get(detector.get("Channel"), Element("transmitted light"))
         low, high = (positive(band.get(side)) or 0 for side in ("LeftWorld", "RightWorld"))
+        middle = (low + high) / 2
         channels.append(
             {
                 "name": band.get("DyeName", "").removeprefix("Leica/") or detector.get("Name"),
-                "wavelength": (low + high) / 2,
-                "excitation": max((line for line in lasers if line <= low), default=None),
+                "wavelength": middle,
+                "excitation": exciting_line(lasers, middle),
+                "pinhole": pinhole * reference / middle if reference and middle else pinhole,
             }
         )
     return channels

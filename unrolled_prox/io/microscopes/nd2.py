@@ -1,6 +1,8 @@
 """Nikon's ND2, by the library nd2. Each stage position is a series."""
 
 import functools
+import math
+import re
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +11,7 @@ import numpy as np
 
 from ..checks import BadFile
 from ..image import Image, Optics
-from .series import Series, read_series
+from .series import Series, exciting_line, read_series
 
 
 def read(path: Path, series: str | None, max_bytes: float) -> Image:
@@ -23,6 +25,8 @@ def read(path: Path, series: str | None, max_bytes: float) -> Image:
             known = zip("XYZ", volume.axesCalibration, volume.axesCalibrated, strict=True)
             steps |= {axis: (step, "um") for axis, step, is_known in known if is_known}
         names = [point.name or "" for point in getattr(loops.get("XYPosLoop"), "points", [])]
+        notes = " ".join(map(str, getattr(file, "text_info", {}).values()))
+        lasers = re.findall(r"Laser Wavelength\}?:\s*([\d.]+)", notes)
         found = [
             Series(
                 names[position] if position < len(names) else "",
@@ -30,7 +34,7 @@ def read(path: Path, series: str | None, max_bytes: float) -> Image:
                 file.dtype,
                 functools.partial(_samples, file, position),
                 steps,
-                [_optics(channel) for channel in channels],
+                [_optics(channel, lasers) for channel in channels],
                 file.attributes.bitsPerComponentSignificant,
             )
             for position in range(file.sizes.get("P", 1))
@@ -44,9 +48,13 @@ def _samples(file: Any, position: int) -> np.ndarray:
     return data[..., ::-1] if file.sizes.get("S") == 3 and not file.is_legacy else data
 
 
-def _optics(channel: Any) -> Optics:
+def _optics(channel: Any, lasers: list[str]) -> Optics:
     scope, emission = channel.microscope, channel.channel.emissionLambdaNm
-    na, magnification = scope.objectiveNumericalAperture, scope.objectiveMagnification
+    na = scope.objectiveNumericalAperture
+    # This zoom is the lens after the objective, not the scanner's, so it enlarges the Airy disk.
+    magnification = (scope.objectiveMagnification or 0) * (scope.zoomMagnification or 1)
+    # The stated excitation may be a dye's peak, or the first laser for every channel.
+    stated = [channel.channel.excitationLambdaNm]
     pinhole = None
     if na and magnification and emission and scope.pinholeDiameterUm:
         pinhole = scope.pinholeDiameterUm / (magnification * 1.22e-3 * emission / na)
@@ -55,6 +63,6 @@ def _optics(channel: Any) -> Optics:
         na=na,
         index=scope.immersionRefractiveIndex,
         wavelength=emission,
-        excitation=channel.channel.excitationLambdaNm,
+        excitation=exciting_line(lasers, emission) or exciting_line(stated, emission or math.inf),
         pinhole=pinhole,
     )

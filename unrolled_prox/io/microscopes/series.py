@@ -1,12 +1,12 @@
 """The one adapter from what a microscope's file holds to an `Image`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..checks import check_header, choose_series
-from ..image import Image, Optics, calibration
+from ..image import Image, Optics, calibration, positive, stated_saturation
 
 
 class Series(NamedTuple):
@@ -17,6 +17,7 @@ class Series(NamedTuple):
         load: Reads the samples.
         steps: The (step, unit) of each axis.
         bits: How many the detector fills, or 0 if that is unknown.
+        imaged: Returns where the file has samples, or None if it has them everywhere.
     """
 
     name: str
@@ -26,6 +27,7 @@ class Series(NamedTuple):
     steps: Mapping[str, tuple[Any, str]]
     optics: Sequence[Optics]
     bits: int = 0
+    imaged: Callable[[], np.ndarray | None] = lambda: None
 
 
 def read_series(found: Sequence[Series], series: str | None, max_bytes: float) -> Image:
@@ -36,13 +38,19 @@ def read_series(found: Sequence[Series], series: str | None, max_bytes: float) -
     check_header(shape, chosen.dtype, max_bytes)
     data = chosen.load().reshape(shape)
     axes = "".join(axis if axis in [*"TCZYXS"] else "N" for axis in sizes[index])
-    top = 2.0**chosen.bits - 1
-    is_short = data.dtype.kind == "u" and chosen.bits > 0 and data.max() <= top
+    imaged = chosen.imaged()
     return Image(
         data,
         axes,
-        stored=data.dtype if is_short else None,
-        saturation=top if is_short else None,
+        saturation=stated_saturation(data, chosen.bits),
+        header={} if imaged is None else {"has_gaps": True},
+        mask=None if imaged is None else imaged.reshape(shape),
         optics=tuple(chosen.optics) if len(chosen.optics) == sizes[index].get("C", 1) else (),
         **calibration({axis: step for axis, step in chosen.steps.items() if axis in axes}),
     )
+
+
+def exciting_line(lasers: Iterable[Any], emission: float | None) -> float | None:
+    """Return the laser line that is nearest below the emitted light, in nm."""
+    lines = filter(None, map(positive, lasers))
+    return max((line for line in lines if line < (emission or 0)), default=None)

@@ -3,6 +3,7 @@
 import re
 from typing import Any
 
+from ..depth import scale_note
 from ..image import Image, Optics, convert_length, positive
 
 # These describe the layout and the stored numbers, so they are made afresh for each file.
@@ -63,6 +64,10 @@ def settings_of(image: Image) -> dict[str, Any]:
         settings["finterval"] = image.spacing["T"]
         if image.units.get("T", "s") != "s":
             settings["tunit"] = image.units["T"]
+    if scale_note(image):
+        offset, scale = image.header["scale"]
+        settings |= {"cf": 0, "c0": offset, "c1": scale}
+        settings.setdefault("vunit", "value")  # Without a unit, ImageJ does not calibrate.
     # The description is lines of ASCII. Info and Labels are stored apart, as UTF-16.
     return {"axes": image.axes} | {
         key: re.sub("[^ -~]", lambda match: f"\\u{ord(match[0]):04X}", value)

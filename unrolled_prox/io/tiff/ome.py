@@ -11,6 +11,7 @@ from xml.etree.ElementTree import Element, SubElement
 import tifffile
 
 from ..checks import BadFile, check_header
+from ..depth import SCALE_NOTE, scale_note
 from ..image import Image, Optics, convert_length, positive
 
 _STEPS = {"X": "PhysicalSizeX", "Y": "PhysicalSizeY", "Z": "PhysicalSizeZ", "T": "TimeIncrement"}
@@ -98,6 +99,20 @@ class Description:
             for channel in pixels.iterfind("{*}Channel")
         )
 
+    def without_regions(self) -> "Description | None":
+        """Return this less its regions, which are drawn in pixels, or None if it has none."""
+        root = ElementTree.fromstring(self.xml)
+        if root.find("{*}ROI") is None:
+            return None
+        for parent in [root, *root]:
+            parent[:] = [each for each in parent if not each.tag.endswith(("}ROI", "}ROIRef"))]
+        return Description(ElementTree.tostring(root, "unicode"), self.index)
+
+    def has_places(self) -> bool:
+        """Whether it has regions of interest, or the stage's position."""
+        root, _, pixels = self._elements()
+        return root.find("{*}ROI") is not None or pixels.find("{*}Plane[@PositionX]") is not None
+
     def with_storage_of(self, fresh: Element) -> Element:
         """Return this description (instrument, channels, planes) for the samples of `fresh`."""
         root, image, pixels = self._elements()
@@ -161,6 +176,7 @@ def describe(path: Path, image: Image) -> None:
         root = image.header["ome"].with_storage_of(root)
     elif image.optics:
         _add_optics(root, image.optics)
+    _state_scale(root.findall("{*}Image")[0], scale_note(image))
     # Readers look for plain tags under a default namespace.
     namespace = root.tag.partition("}")[0] + "}"
     for element in root.iter():
@@ -168,6 +184,17 @@ def describe(path: Path, image: Image) -> None:
     root.set("xmlns", namespace.strip("{}"))
     xml = _NOT_XML.sub("\ufffd", ElementTree.tostring(root, "unicode"))
     tifffile.tiffcomment(path, f'<?xml version="1.0" encoding="UTF-8"?>{xml}'.encode())
+
+
+def _state_scale(image: Element, note: str) -> None:
+    """Put the scale of whole numbers where viewers show it, in place of the source's."""
+    description = image.find("{*}Description")
+    if description is None and note:
+        earlier = ("AcquisitionDate", "ExperimenterRef")
+        place = sum(each.tag.endswith(earlier) for each in image)
+        image.insert(place, description := Element("Description"))
+    if description is not None and (note or SCALE_NOTE.search(description.text or "")):
+        description.text = f"{SCALE_NOTE.sub('', description.text or '').strip()}\n{note}".strip()
 
 
 def _add_optics(root: Element, optics: tuple[Optics, ...]) -> None:

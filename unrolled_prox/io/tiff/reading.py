@@ -17,9 +17,10 @@ import tifffile
 
 from .. import exif
 from ..checks import BadFile, check_header, choose_series
+from ..depth import SCALE_NOTE
 from ..formats import CAMERA_RAW
-from ..image import Image, Optics, calibration
-from . import imagej, ome, samples, tags
+from ..image import Image, Optics, calibration, stated_saturation
+from . import imagej, lsm, ome, samples, tags
 
 _RESOLUTION_UNITS = {2: "inch", 3: "cm", 4: "mm", 5: "um"}
 _DAMAGE = re.compile(
@@ -42,23 +43,25 @@ def read(path: Path, series: str | None, max_bytes: float) -> Image:
         header["white_is_zero"] = samples.is_shown_inverted(page)
         dialect, steps, optics = _dialect(file, index)
         stored, axes = samples.decoded(chosen), samples.axes_of(chosen)
+        if "C" not in axes and _holds_dyes(dialect, optics, page.samplesperpixel):
+            axes = axes.replace("S", "C")
         gaps = _no_data(stored, page, header)
         is_measured = bool({"ome", "imagej"} & set(dialect)) or file.is_lsm
         data, axes, bits = samples.intensities(stored, axes, chosen, is_measured=is_measured)
         if page.samplesperpixel > 1 and "S" not in axes and not is_measured:
             header["tiff_samples"] = (page.photometric, page.extrasamples)
         mask = _mask(file.series, axes, data.shape)
+        detector_bits = lsm.bits(file.lsm_metadata or {})
 
     header |= dialect
-    bits = ("ome" in header and header["ome"].significant_bits()) or bits
-    kind = data.dtype
-    saturation = 2.0**bits - 1 if kind.kind == "u" and data.max() < 2**bits else None
+    bits = ("ome" in header and header["ome"].significant_bits()) or detector_bits or bits
+    kind, saturation = data.dtype, stated_saturation(data, bits)
     if gaps is not None:
         data = data.astype(np.result_type(data, np.float32))
         data[gaps] = np.nan
-    if (settings := header.get("imagej", {})).get("cf") == 0:
-        # ImageJ's straight-line calibration, which is also how it stores signed samples.
-        offset, slope = float(settings.get("c0", 0)), float(settings.get("c1", 1))
+    if line := _straight_line(header.get("imagej", {}), page.software):
+        offset, slope = line
+        kind = kind if slope == 1 else np.dtype(np.float32)
         data = offset + slope * data.astype(np.float32)
         saturation = offset + slope * saturation if saturation and slope > 0 else None
     orientation = int(page.tags.valueof(tags.ORIENTATION, 1))
@@ -176,8 +179,7 @@ def _dialect(file: Any, index: int) -> tuple[dict[str, Any], dict[str, Any], tup
         steps |= _own_steps(file.shaped_metadata[index].get("voxel_size"))
     elif kind == "lsm":
         info = file.lsm_metadata or {}
-        steps = {a: (info.get(f"VoxelSize{a}", 0) * 1e6, "um") for a in "ZYX"}
-        optics = tuple(map(Optics.stated, info.get("ChannelColors", {}).get("ColorNames", ())))
+        steps, optics = lsm.steps(info), lsm.optics(info)
     if file.is_micromanager or kind in ("mmstack", "ndtiff"):
         recorded, channels = imagej.micromanager(file)
         steps, optics = steps | recorded, optics or channels
@@ -186,6 +188,20 @@ def _dialect(file: Any, index: int) -> tuple[dict[str, Any], dict[str, Any], tup
     if is_plain and page.description != page.shaped_description:
         header["description"] = page.description
     return header, steps, optics
+
+
+def _straight_line(settings: dict[str, Any], software: str) -> tuple[float, float] | None:
+    """Return the offset and slope that make values of the stored numbers, if the file has them."""
+    if settings.get("cf") == 0:  # ImageJ's calibration, which is also how it stores signed samples.
+        return float(settings.get("c0", 0)), float(settings.get("c1", 1))
+    found = SCALE_NOTE.fullmatch(software)
+    return (float(found[1]), float(found[2])) if found else None
+
+
+def _holds_dyes(dialect: dict[str, Any], optics: tuple[Optics, ...], samples: int) -> bool:
+    """Whether the description has a channel for each sample of a pixel, which is then no colour."""
+    channels = dialect.get("imagej", {}).get("channels") or len(optics)
+    return channels == samples > 1
 
 
 def _own_steps(entry: Any) -> dict[str, Any]:

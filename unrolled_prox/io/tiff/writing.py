@@ -10,7 +10,8 @@ import tifffile
 
 from ..._atomic import open_checked
 from ..checks import BadFile
-from ..image import UNKNOWN, Image, convert_length, transposed, unlabelled_axes
+from ..depth import scale_note
+from ..image import UNKNOWN, Image, convert_length, transposed, unlabelled_axes, with_rows
 from . import imagej, ome, tags
 
 _CLASSIC_TIFF_BYTES = 2**32 - 2**25
@@ -34,6 +35,7 @@ def write(path: Path, image: Image) -> None:
         image = _with_no_data(image)
     options = _sample_options(image) | _resolution_options(image)
     options |= {"iccprofile": image.header.get("icc_profile"), "extratags": tags.to_write(image)}
+    options["software"] = scale_note(image) or None
     if is_ome:
         options |= {"ome": True, "metadata": ome.metadata_of(image)}
     elif imagej.suits(image) and image.data.nbytes < _CLASSIC_TIFF_BYTES and not _bands(image):
@@ -58,6 +60,7 @@ def _as_planes(image: Image) -> Image:
     """TIFF stores planes, so Y and X come last, with a pixel's samples on either side of them."""
     if image.data.ndim == 1:
         return dataclasses.replace(image, data=image.data[None], axes="YX")
+    image = with_rows(image)
     if set(image.axes) == {UNKNOWN}:
         return dataclasses.replace(image, axes=unlabelled_axes(image.data.shape)[:-2] + "YX")
     is_ordered = re.search("SYX$|YXS$" if "S" in image.axes else "YX$", image.axes)

@@ -1,7 +1,9 @@
 """Find the array in a Zarr store, and write one chunk by chunk."""
 
+import functools
 import json
 import math
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
@@ -9,8 +11,8 @@ from typing import Any
 import numpy as np
 import zarr
 
-from ..checks import BadFile, check_header
-from ..image import Image, transposed
+from ..checks import BadFile, SeveralSeries, check_header, some_of
+from ..image import Image
 from . import ngff, plain
 
 _CHUNK_EDGES = {1: 1 << 20, 2: 1024, 3: 128}
@@ -41,33 +43,39 @@ def _find(node: Any, series: str | None) -> Image:
         return plain.described(node)
     names = sorted(set(node.keys()) - {"OME"})  # Bio-Formats keeps its XML in that group.
     if len(names) != 1:
-        raise BadFile(f"is a group; choose an array with --series: {', '.join(names[:8])}")
+        raise SeveralSeries(f"is a group; choose an array with --series: {some_of(names)}", names)
     return _find(node[names[0]], None)
 
 
 def check_shape(path: Path, image: Image) -> None:
     """Raise if the name promises OME, and OME cannot describe these axes."""
-    if _is_new_ome(path, image) and not ngff.holds(image.axes):
+    if _is_ome(path, image) and not ngff.holds(image):
         raise BadFile(f"OME cannot describe the axes {image.axes}; write a plain .zarr")
 
 
 def write(path: Path, image: Image) -> None:
     """Write a NumPy array, or compute a Dask array into the store chunk by chunk."""
     check_shape(path, image)
-    image = transposed(image, "TCSNQZYX") if _is_new_ome(path, image) else image
-    data, path = image.data, path.absolute()  # A cluster's workers have their own folders.
+    version, is_ome = image.header.get("zarr_format", 3), _is_ome(path, image)
+    if is_ome:
+        image, attributes, names = ngff.stored(image)
+    else:
+        attributes, names = plain.attributes_of(image), list(image.axes.lower())
+    # A cluster's workers have their own folders.
+    create = functools.partial(_create, path.absolute(), version, is_ome, attributes, names)
+    data = image.data
     if hasattr(data, "dask"):
         # Each task must own whole chunks of the store, or two would write to one file.
         data = data.rechunk(data.chunksize)
-        data.store(_Target(path, image, data.chunksize), lock=False)
+        data.store(_Target(create, data, data.chunksize), lock=False)
     else:
         edge = _CHUNK_EDGES.get(sum(axis in "ZYXQ" for axis in image.axes), 32)
         lengths = zip(image.axes, data.shape, strict=True)
-        _Target(path, image, [min(n, edge) if a in "ZYXSQ" else 1 for a, n in lengths])[...] = data
+        _Target(create, data, [min(n, edge) if a in "ZYXSQ" else 1 for a, n in lengths])[...] = data
 
 
-def _is_new_ome(path: Path, image: Image) -> bool:
-    return path.name.lower().endswith(".ome.zarr") and "ome_zarr" not in image.header
+def _is_ome(path: Path, image: Image) -> bool:
+    return path.name.lower().endswith(".ome.zarr") or "ome_zarr" in image.header
 
 
 class _Target:
@@ -77,29 +85,23 @@ class _Target:
     that the clean-up has just removed.
     """
 
-    def __init__(self, path: Path, image: Image, chunks: Any) -> None:
+    def __init__(self, create: Callable[..., Any], data: Any, chunks: Any) -> None:
+        layout = {"shape": data.shape, "dtype": np.dtype(data.dtype), "chunks": tuple(chunks)}
         with ThreadPoolExecutor(1) as waiter:
-            self.array = waiter.submit(_create, path, image, chunks).result()
+            self.array = waiter.submit(create, **layout).result()
 
     def __setitem__(self, index: Any, values: Any) -> None:
         with ThreadPoolExecutor(1) as waiter:
             waiter.submit(self.array.__setitem__, index, values).result()
 
 
-def _create(path: Path, image: Image, chunks: Any) -> Any:
-    version = image.header.get("zarr_format", 3)
-    names = list(image.axes.lower())
-    options: dict[str, Any] = {
-        "shape": image.data.shape,
-        "dtype": np.dtype(image.data.dtype),
-        "chunks": tuple(chunks),
-        "dimension_names": names if version == 3 else None,
-    }
-    attributes: dict[str, Any] = {"_ARRAY_DIMENSIONS": names} if version == 2 else {}
-    if "ome_zarr" in image.header or _is_new_ome(path, image):
-        group = zarr.create_group(path, zarr_format=version, attributes=ngff.attributes_of(image))
-        nested = {"name": "v2" if version == 2 else "default", "separator": "/"}
-        options["chunk_key_encoding"] = nested
-        return group.create_array("0", attributes=attributes, **options)
-    attributes |= plain.attributes_of(image)
-    return zarr.create_array(path, zarr_format=version, attributes=attributes, **options)
+def _create(
+    path: Path, version: Any, is_ome: bool, attributes: Any, names: list[str], **options: Any
+) -> Any:
+    options["dimension_names"] = names if version == 3 else None
+    own: dict[str, Any] = {"_ARRAY_DIMENSIONS": names} if version == 2 else {}
+    if not is_ome:
+        return zarr.create_array(path, zarr_format=version, attributes=own | attributes, **options)
+    group = zarr.create_group(path, zarr_format=version, attributes=attributes)
+    options["chunk_key_encoding"] = {"name": "v2" if version == 2 else "default", "separator": "/"}
+    return group.create_array("0", attributes=own, **options)

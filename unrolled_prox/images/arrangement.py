@@ -1,7 +1,9 @@
 """From a file's named axes to the arrays that `restore` takes, and back."""
 
 import dataclasses
+import logging
 import math
+import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -9,11 +11,15 @@ from typing import Any
 import numpy as np
 
 from ..io.checks import describe_shape
+from ..io.depth import white_of
 from ..io.image import UNKNOWN, Image, spatial_axes
-from ..io.pictures import likely_white
 from ..io.refinement import is_per_pixel, refined
-from .messages import logger
+from .channels import only_channels, with_channels
 from .psf_sources import PsfSources
+
+logger = logging.getLogger("unrolled_prox")
+
+_MOST_UPSCALE = 16
 
 
 @dataclass(frozen=True)
@@ -22,6 +28,7 @@ class Arrangement:
 
     Attributes:
         image: The source, with every axis named.
+        channels: Those that are restored, or None for all.
         order: The source's axes in their new order.
         factors: For each of the last axes, which the PSF blurs, how much finer the result is.
         psfs: No PSF, one, or one for each index of the first axis.
@@ -29,27 +36,43 @@ class Arrangement:
     """
 
     image: Image
+    channels: tuple[int, ...] | None
     order: tuple[int, ...]
     factors: Mapping[str, int]
     psfs: tuple[Image, ...]
     is_colour: bool
 
     @classmethod
-    def of(cls, image: Image, sources: PsfSources, upscale: int | Sequence[int]) -> "Arrangement":
+    def of(
+        cls,
+        image: Image,
+        sources: PsfSources,
+        upscale: int | Sequence[int],
+        channels: tuple[int, ...] | None,
+    ) -> "Arrangement":
         """Match an image, whose axes are `named`, with its PSFs, or raise and say how to."""
-        spatial = spatial_axes(image)
-        each = [upscale] * len(spatial) if isinstance(upscale, int) else upscale
-        if len(each) != len(spatial):
-            raise ValueError(f"--upscale needs one factor, or one for each of {spatial}")
-        factors = dict(zip(spatial, each, strict=True))
-        psfs = sources.for_image(image, factors)
+        spatial, factors = spatial_axes(image), factors_of(image, upscale)
+        part = only_channels(image, channels)
+        psfs = sources.for_channels(channels, image.length("C")).for_image(part, factors)
         for psf in psfs:
             _check_psf(psf, image, spatial)
-        first = _axis_of_psfs(image, len(psfs)) if len(psfs) > 1 else None
+        first = _axis_of_psfs(part, len(psfs)) if len(psfs) > 1 else None
         is_colour = image.length("S") > 2 and first != image.axes.find("S")
+        # A photograph's colours share their edges. Dyes do not, and would mark each other.
+        if is_colour and (sources.is_microscope or image.units.get("X") in ("um", "nm")):
+            logger.info("a microscope's red, green and blue may be dyes, so each is restored alone")
+            is_colour = False
         last = "S" * is_colour + spatial
         order = sorted(range(image.data.ndim), key=lambda i: (i != first, last.find(image.axes[i])))
-        return cls(image, tuple(order), factors, tuple(psfs), is_colour)
+        return cls(image, channels, tuple(order), factors, tuple(psfs), is_colour)
+
+    def check_sizes(self, spacing: Sequence[float] | None, resolution: Any) -> None:
+        """Raise unless these options suit the image."""
+        if spacing and len(spacing) != len(self.spatial):
+            raise ValueError(f"--spacing needs one size for each of {self.spatial}")
+        longest = max(self.image.length(axis) * factor for axis, factor in self.factors.items())
+        if resolution is not None and np.max(resolution) > longest:
+            raise ValueError(f"--resolution is in pixels, and the result is only {longest} long")
 
     @property
     def spatial(self) -> str:
@@ -62,32 +85,41 @@ class Arrangement:
         # Where the image has no voxel size, a measured PSF's says what the microscope's was.
         sources = (self.image, *self.psfs) if max(upscale) == 1 else (self.image,)
         sizes = (each.voxel_size(self.spatial) for each in sources)
-        planes = {"mask": self.image.mask, "variance": self.image.variance}
+        part = only_channels(self.image, self.channels)
+        planes = {"observed": part.data, "mask": part.mask, "variance": part.variance}
         return {
-            **{key: self.arranged(plane) for key, plane in planes.items() if plane is not None},
-            "observed": self.arranged(self.image.data),
+            **{key: self._arranged(plane) for key, plane in planes.items() if plane is not None},
             "psf": psfs if len(psfs) > 1 else next(iter(psfs), None),
             "channel_axis": -len(self.spatial) - 1 if self.is_colour else None,
             "spacing": next(filter(None, sizes), (1.0,) * len(self.spatial)),
             "saturation": self.image.saturation,
             "upscale": upscale,
             "encoding": self.image.encoding,
-            "white": None if self.image.encoding == "linear" else _white(self.image),
+            "white": None if self.image.encoding == "linear" else white_of(self.image),
         }
 
-    def arranged(self, array: Any) -> Any:
+    def _arranged(self, array: Any) -> Any:
         """Return an array of the source's shape in the new order, without alpha."""
         return array[self._samples(slice(-1))].transpose(self.order)
 
-    def result(self, restored: Any) -> Image:
-        """Return what `restore` gave with the source's axes, alpha and metadata."""
-        data = restored.transpose(tuple(np.argsort(self.order).tolist()))
+    def result(self, restored: Any, imaged: Any) -> Image:
+        """Return what `restore` gave with the source's axes, other channels, alpha and metadata.
+
+        Args:
+            imaged: False where the instrument never looked, which stays as it was; or None.
+        """
+        data, axes = restored.transpose(tuple(np.argsort(self.order).tolist())), self.image.axes
+        if self.channels is not None:
+            source = self._finer(self.image.data[self._samples(slice(-1))])
+            data = with_channels(source, data, self.channels, axes.index("C"))
         if (parts := math.prod(self.factors.values())) > 1 and is_per_pixel(self.image):
             logger.info("the unit is per pixel, so each pixel's light is shared among %d", parts)
             data = data / parts
         if self.image.length("S") % 2 == 0:
             alpha = self.image.data[self._samples(slice(-1, None))].astype(data.dtype)
-            data = np.concatenate([data, self._finer(alpha)], self.image.axes.index("S"))
+            data = np.concatenate([data, self._finer(alpha)], axes.index("S"))
+        if imaged is not None:
+            data = np.where(self._finer(imaged), data, self._finer(self.image.data))
         if "nodata" in self.image.header:  # What lies outside a map stays outside it.
             data = np.where(self._finer(np.isnan(self.image.data)), np.float32("nan"), data)
         image = dataclasses.replace(self.image, data=data, variance=None, mask=None)
@@ -104,11 +136,15 @@ class Arrangement:
         return tuple(chosen if a == "S" and has_alpha else slice(None) for a in self.image.axes)
 
 
-def _white(image: Image) -> float:
-    """Return the top of the file's type, or for floats the nearest usual one."""
-    if image.stored is not None and image.stored.kind in "ui":
-        return float(np.iinfo(image.stored).max)
-    return likely_white(float(np.nanmax(image.data)))
+def factors_of(image: Image, upscale: int | Sequence[int]) -> dict[str, int]:
+    """Return how much finer the result is along each spatial axis."""
+    spatial = spatial_axes(image)
+    each = np.ravel(upscale).tolist() * (len(spatial) if np.ndim(upscale) == 0 else 1)
+    if len(each) != len(spatial):
+        raise ValueError(f"--upscale needs one factor, or one for each of {spatial}")
+    if not all(isinstance(n, numbers.Integral) and 1 <= n <= _MOST_UPSCALE for n in each):
+        raise ValueError(f"--upscale takes whole numbers from 1 to {_MOST_UPSCALE}, not {upscale}")
+    return dict(zip(spatial, each, strict=True))
 
 
 def named(image: Image, sources: PsfSources) -> Image:

@@ -20,7 +20,7 @@ def check_mosaic(image: Image, upscale: Any) -> None:
         )
 
 
-def restore_by_colour(restore: Callable[..., Any], arguments: dict[str, Any]) -> np.ndarray:
+def restore_by_colour(restore: Callable[..., Any], **arguments: Any) -> np.ndarray:
     """Restore each of the four pixels of the pattern by itself, and return a mosaic again.
 
     Each sees the blurred scene at every second pixel, which is what `upscale=2` describes.
