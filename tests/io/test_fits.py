@@ -183,7 +183,14 @@ def test_ccddata_as_astropy_writes_it(tmp_path, kind, power):
 
 @pytest.mark.parametrize(
     ("primary", "cards", "bad"),
-    [({}, {}, [0, 1]), ({"TELESCOP": "JWST"}, {}, [0]), ({}, {"MP_CR": 5, "MP_DETECTED": 0}, [1])],
+    [
+        ({}, {}, [0, 1]),
+        ({"TELESCOP": "JWST"}, {}, [0]),
+        ({}, {"MP_CR": 5, "MP_DETECTED": 0}, [1]),
+        ({}, {"MP_NONFUNC": 0, "MP_SOURCE": 5}, [0]),
+        ({}, {"MSKN0000": "SOURCE", "MSKN0005": "HOT"}, [1]),
+        ({"MBIT_0": "GALAXY", "MBIT_5": "SATUR_G"}, {}, [1]),
+    ],
 )
 def test_only_flags_of_a_fault_mask_a_pixel(tmp_path, primary, cards, bad):
     flags = np.zeros(FRAME.shape, "i4")
@@ -218,3 +225,20 @@ def test_a_result_does_not_pass_its_sources_errors_off_as_its_own(tmp_path):
 def test_a_bayer_pattern_counts_until_the_frame_has_colours(tmp_path, shape, mosaic):
     fits.writeto(tmp_path / "a.fits", np.ones(shape), fits.Header({"BAYERPAT": "GRBG"}))
     assert read_image(tmp_path / "a.fits").mosaic == mosaic
+
+
+def test_nameless_flags_on_all_the_sources_get_a_warning(tmp_path):
+    sky = np.random.default_rng(0).normal(100, 1, (20, 20))
+    sky[5:10, 5:10] += 500
+    with pytest.warns(UserWarning, match="if they mark sources"):
+        with_planes(tmp_path / "a.fits", {"SCI": sky, "MASK": (sky > 200).astype("u1")})
+
+
+def test_an_asinh_stack_is_read_and_written_as_light(tmp_path):
+    light = np.array([[-20, 3], [80, 5e5]])
+    packed = 1.0857362 * np.arcsinh((light - 3) / (2 * 11))
+    fits.writeto(tmp_path / "a.fits", packed, fits.Header({"BSOFTEN": 11.0, "BOFFSET": 3.0}))
+    write_image(tmp_path / "b.fits", read_image(tmp_path / "a.fits"))
+    data, header = fits.getdata(tmp_path / "b.fits", header=True)
+    np.testing.assert_allclose(data, light, rtol=1e-5)
+    assert "BSOFTEN" not in header

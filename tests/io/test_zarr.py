@@ -101,3 +101,39 @@ def test_a_name_that_promises_ome_gets_it(tmp_path):
     group = zarr.open_group(tmp_path / "a.ome.zarr")
     assert [a["name"] for a in group.attrs["ome"]["multiscales"][0]["axes"]] == [*"czyx"]
     np.testing.assert_array_equal(group["0"][...], STACK)
+
+
+def ome_store(path, axes):
+    """Write STACK under axes that read `name:type`, with scales 1 to 4 and shifts 5 to 8."""
+    entries = [dict(zip(["name", "type"], axis.split(":"), strict=True)) for axis in axes.split()]
+    steps = [{"type": "scale", "scale": [1, 2, 3, 4]}]
+    steps += [{"type": "translation", "translation": [5, 6, 7, 8]}]
+    image = {"axes": entries, "datasets": [{"path": "0", "coordinateTransformations": steps}]}
+    group = zarr.create_group(path, attributes={"ome": {"multiscales": [image]}})
+    group.create_array("0", data=STACK)
+    return path
+
+
+@pytest.mark.parametrize(
+    ("axes", "relabelled", "letters", "written", "order"),
+    [
+        ("x:channel k:space j:space i:space", None, "CZYX", "x k j i", [0, 1, 2, 3]),
+        ("c:channel x:space y:space z:space", None, "CXYZ", "c x y z", [0, 1, 2, 3]),
+        ("z:space c:channel y:space x:space", None, "ZCYX", "c z y x", [1, 0, 2, 3]),
+        ("frame:time t:angle y:space x:space", None, "TNYX", "frame t y x", [0, 1, 2, 3]),
+        ("c:channel z:space y:space x:space", "CTYX", "CTYX", "c z y x", [0, 1, 2, 3]),
+    ],
+)
+def test_ome_zarr_axes_go_by_their_types(tmp_path, axes, relabelled, letters, written, order):
+    image = read_image(ome_store(tmp_path / "a.zarr", axes), axes=relabelled)
+    assert image.axes == letters
+    write_image(tmp_path / "b.zarr", image)
+    group = zarr.open_group(tmp_path / "b.zarr")
+    (result,) = group.attrs["ome"]["multiscales"]
+    assert [f"{a['name']}:{a['type']}" for a in result["axes"]] == [axes.split()[i] for i in order]
+    assert group["0"].metadata.dimension_names == tuple(written.split())
+    scale, shift = result["datasets"][0]["coordinateTransformations"]
+    assert (scale["scale"], shift["translation"]) == tuple([n + i for i in order] for n in (1, 5))
+    np.testing.assert_array_equal(group["0"][...], STACK.transpose(order))
+    with pytest.warns(UserWarning, match="only a Zarr output keeps the translation"):
+        write_image(tmp_path / "b.npy", image)

@@ -118,7 +118,7 @@ def test_evaluate_takes_colour_and_volumes(axes, shape, method, tmp_path):
 
 def test_mistakes_are_named_and_no_input_is_replaced(pictures, tmp_path, capsys):
     for arguments, message in [
-        (["degrade", pictures, "-o", pictures, "--psf", "box:3", "--force"], "replace an input"),
+        (["degrade", pictures, "-o", pictures, "--psf", "box:3", "--force"], "is an input"),
         (["degrade", pictures, "-o", tmp_path], "nothing to simulate"),
         (["degrade", pictures, "-o", tmp_path, "--noise", "gaussian"], "gaussian:SIGMA"),
         (["degrade", pictures, "-o", tmp_path, "--psf", "box:3,3,3"], "3 axes"),
