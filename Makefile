@@ -3,13 +3,17 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-viewer lint docs
 
 demo: $(VENV)/.installed
 	$(BIN)/unrolled-prox demo -o demo
 
 test: $(VENV)/.installed-dev
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n auto --maxprocesses 4
+
+# It opens a window. Without a screen, use `xvfb-run make test-viewer`.
+test-viewer: $(VENV)/.installed-viewer
+	$(BIN)/python tests/viewer/session.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check
@@ -29,4 +33,8 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e '.[dev]'
+	touch $@ $(VENV)/.installed
+
+$(VENV)/.installed-viewer: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -e '.[test-viewer]'
 	touch $@ $(VENV)/.installed

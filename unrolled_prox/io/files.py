@@ -32,7 +32,7 @@ from .formats import (
     is_store,
     split_name,
 )
-from .image import Image, check_axes, unlabelled_axes
+from .image import Image, check_axes, relabelled, unlabelled_axes
 from .losses import facts_of_one_format
 
 _TEXT = (".txt", ".csv", ".tsv", ".md", ".log", ".json", ".xml", ".xmp", ".yaml", ".yml", ".ini")
@@ -84,7 +84,7 @@ def read_image(
     if image.stored is None:
         image = dataclasses.replace(image, stored=np.dtype(image.data.dtype).newbyteorder("="))
     try:
-        return image if axes is None else _relabelled(image, check_axes(axes))
+        return image if axes is None else relabelled(image, check_axes(axes))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -205,24 +205,6 @@ def _module(kind: Format) -> ModuleType:
         if not kind.needs:
             raise
         raise ImportError(f"{kind.name} files need a library: pip install {kind.needs}") from error
-
-
-def _relabelled(image: Image, axes: str) -> Image:
-    """Return the image under other letters. Those of axes of length 1 may be left out."""
-    shape = image.data.shape
-    if len(axes) != len(shape) and len(axes) == sum(n > 1 for n in shape):
-        letters = iter(axes)
-        axes = "".join(next(letters) if n > 1 else "N" for n in shape)
-    kept = {old for old, new in zip(image.axes, axes, strict=False) if old == new}
-    image = dataclasses.replace(
-        image,
-        axes=axes,
-        spacing={axis: step for axis, step in image.spacing.items() if axis in kept},
-        units={axis: unit for axis, unit in image.units.items() if axis in kept},
-    )
-    if image.length("S") > 4:
-        raise ValueError(f"S is for up to 4 colour samples, not {image.length('S')}; use C")
-    return image
 
 
 def _storable(data: Any, *, lazy: bool) -> Any:

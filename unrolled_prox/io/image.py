@@ -138,6 +138,24 @@ def transposed(image: Image, order: str) -> Image:
     return _with_arrays(image, "".join(image.axes[i] for i in moved), lambda a: a.transpose(moved))
 
 
+def relabelled(image: Image, axes: str) -> Image:
+    """Return the image under other letters. Those of axes of length 1 may be left out."""
+    shape = image.data.shape
+    if len(axes) != len(shape) and len(axes) == sum(n > 1 for n in shape):
+        letters = iter(axes)
+        axes = "".join(next(letters) if n > 1 else "N" for n in shape)
+    kept = {old for old, new in zip(image.axes, axes, strict=False) if old == new}
+    image = dataclasses.replace(
+        image,
+        axes=axes,
+        spacing={axis: step for axis, step in image.spacing.items() if axis in kept},
+        units={axis: unit for axis, unit in image.units.items() if axis in kept},
+    )
+    if image.length("S") > 4:
+        raise ValueError(f"S is for up to 4 colour samples, not {image.length('S')}; use C")
+    return image
+
+
 def spatial_axes(image: Image) -> str:
     """Return the letters of the axes that a PSF blurs. A scan of one line in depth has ZX."""
     if image.length("Z") == 1:

@@ -1,0 +1,63 @@
+"""The file behind a layer, which knows what a layer cannot: the optics, the flags, the encoding."""
+
+import dataclasses
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..io.files import read_image
+from ..io.image import Image
+
+KEY = "unrolled-prox"  # In a layer's metadata.
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """Where a layer's samples lie in a file.
+
+    Attributes:
+        image: The layer's samples, with the file's metadata.
+        axes: Those of the file.
+        places: The position among them of each of the layer's axes.
+        channel: The one that the layer shows, of `channels`; or None if it has them all.
+    """
+
+    path: Path
+    series: str | None
+    image: Image
+    axes: str
+    places: tuple[int, ...]
+    channel: int | None = None
+    channels: int = 1
+
+    def file_axes(self, letters: str) -> str:
+        """Return the file's axes, given new letters for the layer's."""
+        renamed = dict(zip(self.places, letters, strict=True))
+        return "".join(renamed.get(place, axis) for place, axis in enumerate(self.axes))
+
+
+def origin_of(layer: Any) -> Origin | None:
+    """Return the origin of a layer that still holds its file's samples, whoever opened it."""
+    if not isinstance(layer.data, np.ndarray):
+        return None
+    origin = layer.metadata.get(KEY) or _read(layer.source.path)
+    if origin is None:
+        return None
+    if origin.image.data is not layer.data:
+        if not np.array_equal(origin.image.data, layer.data, equal_nan=True):
+            return None
+        origin = dataclasses.replace(
+            origin, image=dataclasses.replace(origin.image, data=layer.data)
+        )
+    layer.metadata[KEY] = origin
+    return origin
+
+
+def _read(path: str | None) -> Origin | None:
+    try:
+        image = read_image(path) if path else None
+    except (ValueError, OSError, ImportError):  # Another reader knows formats that we do not.
+        return None
+    return image and Origin(Path(str(path)), None, image, image.axes, (*range(len(image.axes)),))
