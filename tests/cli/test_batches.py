@@ -127,3 +127,11 @@ def test_channels_and_depth_reach_the_file(command, calls):
     err = command("restore a.npy --axes CYX --channels 1 --bits 16 -o b.tif").err
     assert "passed through: 0" in err and "value = 0 + 4 * stored" in err
     np.testing.assert_array_equal(read_image("b.tif").data, stack)
+
+
+def test_a_simulated_section_is_blurred_in_depth(command):
+    point = np.zeros((5, 1, 7))
+    point[2, 0, 3] = 9
+    write_image("a.npy", point)
+    command("degrade a.npy --axes ZYX --psf box:3 -o b.npy")
+    np.testing.assert_allclose(np.load("b.npy")[1:4, 0, 2:5], 1, atol=1e-5)

@@ -13,18 +13,18 @@ from qtpy.QtWidgets import QApplication
 from scipy import ndimage
 
 from unrolled_prox.cli.main import main
-from unrolled_prox.io import Image, read_image, write_image
+from unrolled_prox.io import Image, read_image, read_psf, write_image
 from unrolled_prox.io.image import Optics
 
 PREVIEW = "unrolled-prox preview"
 
 
 def wait_for(condition):
-    deadline = time.monotonic() + 300
+    deadline = time.monotonic() + 200
     while not condition():
         assert time.monotonic() < deadline, (widget.status.value, widget.log.value)
         QApplication.processEvents()
-        time.sleep(0.01)
+        time.sleep(0.05)
 
 
 def restore():
@@ -77,13 +77,33 @@ assert [layer.name for layer in viewer.layers] == [dapi.name, gfp.name, "my cell
 result = viewer.layers[-1]
 assert (result.colormap.name, result.blending, result.units) == ("green", "additive", gfp.units)
 np.testing.assert_allclose(result.scale, (0.3, 0.08, 0.08))
-assert result.data.max() > gfp.data.max()
+assert result.contrast_limits_range[1] == result.data.max() > gfp.data.max()
 assert "wavelength=520" in widget.log.value and "noise " in widget.log.value
 
 assert main(shlex.split(widget.command.value)[1:]) == 0
-written = read_image("my cell-restored.tif").data
+written = read_image("my cell-restored.ome.tif").data
 np.testing.assert_allclose(written[1], result.data, rtol=1e-3, atol=0.01)
 np.testing.assert_array_equal(written[0], stack[0])
+
+# Layers without a file: channels along a slider, with a PSF on a finer grid; and a pyramid.
+viewer.layers.clear()
+planes = viewer.add_image(stack[:, 1], name="planes", axis_labels=tuple("cyx"), scale=(1, 0.2, 0.2))
+beads = viewer.add_image(read_psf("gaussian:3"), name="beads", scale=(0.1, 0.1))
+widget.form.layer.value, widget.form.source.value = planes, "beads layer"
+widget.form.beads.value, widget.form.channels.value = beads, "1"
+restore()
+assert "resampled from 0.1 x 0.1 um to 0.2 x 0.2 um" in widget.log.value
+assert "# First save the layer beads" in widget.command.value
+assert [
+    np.array_equal(*pair) for pair in zip(viewer.layers[-1].data, planes.data, strict=True)
+] == [True, False]
+
+viewer.layers.clear()
+colour = stack[1, :3].transpose(1, 2, 0).clip(0, 255).astype("u1")
+viewer.add_image([colour, colour[::2, ::2]], multiscale=True, rgb=True)
+widget.form.source.value, widget.preview.value = "none: only denoise", True
+wait_for(lambda: PREVIEW in viewer.layers)
+assert viewer.layers[PREVIEW].rgb
 viewer.close()
 os.chdir(start)
 assert not failures

@@ -17,7 +17,7 @@ _TOP = 2**16 - 1
 _SAMPLES_AT_ONCE = 1 << 17
 # Sharpened highlights and shadows always overshoot a little. Beyond this share of the picture's
 # contrast, or of its light, whole numbers no longer show the result.
-_HARMLESS = 0.1
+_HARMLESS = 0.05
 
 
 def in_16_bits(image: Image, scale: float | None, *, can_state: bool) -> Image:

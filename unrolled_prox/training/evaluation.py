@@ -140,6 +140,8 @@ def _planes(data: np.ndarray, axes: str, ndim: int, name: object) -> np.ndarray:
         UNKNOWN not in axes or len(spatial) <= ndim,
         f"{name}: the file does not say what its axes are; name them with --axes",
     )
+    if len(spatial) > ndim:  # A section in depth may have a Y of length 1.
+        spatial.sort(key=lambda axis: data.shape[axis] > 1)
     spatial = spatial[-ndim:]
     require(
         len(spatial) == ndim,

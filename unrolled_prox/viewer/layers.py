@@ -38,9 +38,11 @@ def voxel_size(layer: Any, image: Image) -> tuple[float, ...]:
     spatial, stated = spatial_axes(image), steps_of(image)
     places = [image.axes.index(axis) for axis in spatial]
     if any(layer.scale[place] != 1 for place in places):
-        sizes = (layer.scale[place] * layer.units[place] for place in places)
-        # A scale without a unit is taken for µm.
-        return tuple(float(s.m_as("um") if s.check("[length]") else s.magnitude) for s in sizes)
+        sizes = [layer.scale[place] * layer.units[place] for place in places]
+        lengths = [float(size.m_as("um")) for size in sizes if size.check("[length]")]
+        if not lengths:  # A scale without a unit is taken for µm.
+            return tuple(float(size.magnitude) for size in sizes)
+        return tuple(lengths) if len(lengths) == len(sizes) else ()
     is_known = all(axis in stated and stated[axis].unit == "um" for axis in spatial)
     return tuple(stated[axis].size for axis in spatial) if is_known else ()
 

@@ -42,15 +42,13 @@ def origin_of(layer: Any) -> Origin | None:
     """Return the origin of a layer that still holds its file's samples, whoever opened it."""
     if not isinstance(layer.data, np.ndarray):
         return None
-    origin = layer.metadata.get(KEY) or _read(layer.source.path)
-    if origin is None:
-        return None
-    if origin.image.data is not layer.data:
-        if not np.array_equal(origin.image.data, layer.data, equal_nan=True):
-            return None
-        origin = dataclasses.replace(
-            origin, image=dataclasses.replace(origin.image, data=layer.data)
-        )
+    origin = layer.metadata[KEY] if KEY in layer.metadata else _read(layer.source.path)
+    if origin is not None and origin.image.data is not layer.data:
+        if np.array_equal(origin.image.data, layer.data, equal_nan=True):
+            image = dataclasses.replace(origin.image, data=layer.data)
+            origin = dataclasses.replace(origin, image=image)
+        else:
+            origin = None
     layer.metadata[KEY] = origin
     return origin
 

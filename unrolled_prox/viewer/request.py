@@ -14,7 +14,7 @@ from ..images.channels import chosen_channels
 from ..images.psf_sources import PsfSources, is_auto
 from ..images.restore import restore_image
 from ..io.checks import MAX_BYTES, check_header
-from ..io.formats import split_name
+from ..io.formats import result_suffix, split_name
 from ..io.image import Image, cropped, spatial_axes
 from ..io.steps import steps_of
 from .origin import Origin
@@ -73,7 +73,9 @@ class Request:
         """Return the command line that gives the same result."""
         origin, axes = self.origin, self.image.axes
         source = str(origin.path) if origin else f"{self.name}.tif"
-        words = ["unrolled-prox", "restore", source, "-o", f"{split_name(source)[0]}-restored.tif"]
+        stem, suffix = split_name(source)
+        target = f"{stem}-restored{result_suffix(suffix).removesuffix('.fz')}"
+        words = ["unrolled-prox", "restore", source, "-o", target]
         channels = self.channels
         if origin and origin.channel is not None:
             channels = (str(origin.channel),)
