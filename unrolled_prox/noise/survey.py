@@ -19,7 +19,6 @@ from .laws import Gaussian, Laplace, Noise, Poisson, levels_of, variance_at, wit
 from .opponent import laws_of_planes
 from .pixels import Pixels, Raw
 
-
 # Many defects raise the noise that is read at first, which hides some of them.
 _PASSES = 3
 

@@ -1,7 +1,9 @@
 """Write an image in its source's place among the source's extensions."""
 
+import gzip
 import re
 import warnings
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -9,16 +11,20 @@ import numpy as np
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyUserWarning
 
+from ..._atomic import open_checked
+from ..depth import scale_note
 from ..image import Image
 from . import planes
 from .axes import TYPES, numbered
 
 # These describe the stored numbers, which a result replaces.
-_STALE = ("BSCALE", "BZERO", "BLANK", "DATAMIN", "DATAMAX", "CHECKSUM", "DATASUM")
+_STALE = ["BSCALE", "BZERO", "BSOFTEN", "BOFFSET", "BLANK", "DATAMIN", "DATAMAX"]
+_STALE += ["CHECKSUM", "DATASUM"]
 
 
 def write(path: Path, image: Image) -> None:
-    data = image.data.astype(np.uint8) if image.data.dtype == bool else image.data
+    # astropy would write scattered samples one by one.
+    data = np.ascontiguousarray(image.data, np.uint8 if image.data.dtype == bool else None)
     index, units = image.header.get("fits_index", 0), list(image.header.get("fits_others", []))
     header = without_stale_cards(image.header["fits"]) if "fits" in image.header else _header(image)
     with warnings.catch_warnings():
@@ -28,10 +34,14 @@ def write(path: Path, image: Image) -> None:
             for i in image.header.get("fits_planes", ()):
                 units[i] = units[i].copy()
                 units[i].header[planes.INHERITED] = (True, "describes the input, not the result")
-        units.insert(index, (fits.ImageHDU if index else fits.PrimaryHDU)(data, header))
+        units.insert(index, _unit(fits.ImageHDU if index else fits.PrimaryHDU, data, header, image))
         if path.name.lower().endswith(".fz"):
             units = [fits.PrimaryHDU()] * (units[0].data is not None) + [*map(_packed, units)]
-        fits.HDUList(units).writeto(path, output_verify="silentfix+ignore")
+        with ExitStack() as stack:
+            file: Any = stack.enter_context(open_checked(path))
+            if path.name.lower().endswith(".gz"):
+                file = stack.enter_context(gzip.GzipFile("", "wb", fileobj=file))
+            fits.HDUList(units).writeto(file, output_verify="silentfix+ignore")
 
 
 def without_stale_cards(header: Any) -> Any:
@@ -39,6 +49,16 @@ def without_stale_cards(header: Any) -> Any:
     for key in _STALE:
         header.remove(key, ignore_missing=True, remove_all=True)
     return header
+
+
+def _unit(kind: Any, data: np.ndarray, header: Any, image: Image) -> Any:
+    if not scale_note(image):
+        return kind(data, header)
+    # FITS's 16 bits are signed.
+    unit = kind((data ^ np.uint16(1 << 15)).view(np.int16), header)
+    offset, scale = image.header["scale"]
+    unit.header["BSCALE"], unit.header["BZERO"] = scale, offset + scale * (1 << 15)
+    return unit
 
 
 def _header(image: Image) -> Any:
@@ -58,7 +78,10 @@ def _packed(unit: Any) -> Any:
     """Compress tile by tile without loss. By default, floats would be rounded."""
     if not unit.is_image or unit.data is None:
         return unit
-    return fits.CompImageHDU(unit.data, unit.header, compression_type="GZIP_2", quantize_level=0)
+    packed = fits.CompImageHDU(unit.data, unit.header, compression_type="GZIP_2", quantize_level=0)
+    if unit.data.dtype.kind == "i":  # astropy drops the cards that scale whole numbers.
+        packed.header.update({k: unit.header[k] for k in ("BSCALE", "BZERO") if k in unit.header})
+    return packed
 
 
 def _printable(text: str) -> str:
