@@ -27,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--method",
         default="auto",
-        help="auto, classical, learned, richardson-lucy, a solver such as ppxa+, or a weights file",
+        help="a method of restore, such as auto or classical; a solver; or a weights file",
     )
     parser.add_argument("--iterations", type=int, help="for a solver")
     parser.add_argument("--strength", type=float, default=1.0, help="scales the regularisation")

@@ -10,7 +10,6 @@ from typing import Any, Literal
 from .._text import suggestion
 from .options import noise_from_spec
 
-_METHODS = ("auto", "classical", "learned", "richardson-lucy")
 _MOST_ITERATIONS = 10**6
 
 
@@ -61,6 +60,7 @@ class Preset:
 
     def _method(self, device: Any) -> Any:
         from ..methods.model import Model
+        from ..methods.names import METHODS
         from ..solvers.names import SOLVERS, solver_named
 
         settings = {k: v for k, v in dataclasses.asdict(self.solver).items() if v is not None}
@@ -69,9 +69,9 @@ class Preset:
                 raise ValueError(f"the solver {self.method} has no setting {key!r}")
             return solver_named(self.method, **settings)
         is_weights = self.method.endswith(".safetensors") or Path(self.method).is_file()
-        if self.method not in _METHODS and not is_weights:
-            hint = suggestion(self.method, [*_METHODS, *SOLVERS])
+        if self.method not in METHODS and not is_weights:
+            hint = suggestion(self.method, [*METHODS, *SOLVERS])
             raise ValueError(f"unknown method {self.method!r}; {hint}")
         if settings:
             raise ValueError(f"solver settings need a solver as the method: {', '.join(SOLVERS)}")
-        return self.method if self.method in _METHODS else Model.load(self.method).to(device)
+        return self.method if self.method in METHODS else Model.load(self.method).to(device)

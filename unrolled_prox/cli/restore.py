@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("method").add_argument
     add(
         "--method",
-        help="auto (the default), classical, learned, richardson-lucy, a solver such as ppxa+, or "
-        "a weights file",
+        help="auto (the default), learned, classical, calibrated, fitted, linear, richardson-lucy, "
+        "a solver such as ppxa+, or a weights file",
     )
     add(
         "--noise",

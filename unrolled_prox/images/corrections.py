@@ -39,7 +39,7 @@ def _valid(image: Image, mask: Any) -> Any:
     """Return where no flag, no mask and no transparency rules a sample out, or None for all."""
     masks = [] if image.mask is None else [image.mask]
     if masks:
-        logger.info("the file marks %d values as bad", masks[0].size - masks[0].sum())
+        logger.info("the file marks %s values as bad", masks[0].size - masks[0].sum())
     if isinstance(mask, Image):
         valid = np.nan_to_num(mask.data) != 0
         if "S" in mask.axes and valid.shape != image.data.shape:
