@@ -51,11 +51,6 @@ MODULES = [
     for name in sorted(set(up.__all__) - LEFT_OUT)
     if inspect.isclass(kind := getattr(up, name)) and issubclass(kind, torch.nn.Module | Noise)
 ]
-# What a module cannot do yet.
-KNOWN_FAULTS = {
-    ("Model", "a_mask_of_0_and_1_is_one_of_booleans"),
-    ("Model", "it_is_made_and_loaded_in_inference_mode_and_trained_later"),
-}
 
 
 def made(name):
@@ -167,11 +162,9 @@ HABITS = [
 
 @pytest.mark.parametrize("habit", HABITS, ids=lambda habit: habit.__name__)
 @pytest.mark.parametrize("name", MODULES)
-def test_habit(name, habit, request):
+def test_habit(name, habit):
     if name == "Curvelets":
         pytest.importorskip("curvelets")
-    if (name, habit.__name__) in KNOWN_FAULTS:
-        request.applymarker(pytest.mark.xfail(raises=RuntimeError))
     expected(name)  # outside of any habit
     habit(name)
 

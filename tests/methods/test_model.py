@@ -114,3 +114,11 @@ def test_a_corrected_model_trains_in_any_dimension(shape):
 def test_a_correction_needs_its_network():
     with pytest.raises(ValueError, match="adaptive, smooth and conditioned"):
         up.Model(corrected=True)
+
+
+def test_a_mask_may_be_two_dimensional_or_differ_by_colour():
+    model, noise = up.Model.shipped().requires_grad_(False), up.Gaussian(2.0)
+    flat = torch.tensor([60.0, 120.0, 180.0])[None, :, None, None].expand(1, 3, 16, 16)
+    bayer = torch.tensor([[0, 1], [1, 2]]).tile(8, 8) == torch.arange(3)[:, None, None]
+    for mask in (bayer[1], bayer):
+        torch.testing.assert_close(model(flat * mask, None, noise, mask=mask), flat, atol=2, rtol=0)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._tensors import lasting
 from ..frames.dual_tree import DualTree
 from ..functions.base import Term
 from ..functions.l1 import L1
@@ -41,7 +42,8 @@ class Rule(nn.Module):
         self.form = form
         fitted = json.loads(resources.files(__package__).joinpath("rule.json").read_text())[form]
         rows = [[fitted[name][key] for key in (*FEATURES, "constant")] for name in NUMBERS]
-        self.table = nn.Parameter(torch.tensor(rows, dtype=torch.float32), requires_grad=False)
+        with lasting():
+            self.table = nn.Parameter(torch.tensor(rows, dtype=torch.float32), requires_grad=False)
         self.frame = DualTree(LEVELS)
 
     def forward(self, normalised: Normalised, strength: float = 1.0) -> tuple[Problem, Tensor]:
