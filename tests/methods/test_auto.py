@@ -68,3 +68,9 @@ def test_diagnose_shows_the_allowance_for_a_wrong_psf():
     observed = noisy(blurred(photograph(128, 128), gaussian(1.8, 1.8)), 1.5)
     assert "allowance for an inexact PSF" in str(up.diagnose(observed, gaussian(2.5, 2.5)))
     assert "allowance" not in str(up.diagnose(observed, gaussian(1.8, 1.8)))
+
+
+def test_faint_tiles_show_no_seam():
+    observed = noisy(np.linspace(0, 0.3, 160) * np.ones((32, 1)), 1)
+    steps = abs(np.diff(up.restore(observed, method="linear", tile=(32, 40)))).mean(0)
+    assert steps[39::40].max() < 3 * steps.mean()

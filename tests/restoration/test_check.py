@@ -78,3 +78,8 @@ def test_restore_logs_its_own_check_and_warns_only_of_a_bad_one(caplog):
 def test_a_result_that_cannot_be_scored_is_named(result, message):
     with pytest.raises(ValueError, match=message):
         up.check(OBSERVED, result, PSF)
+
+
+def test_nothing_to_score_is_no_pass():
+    with pytest.raises(ValueError, match="no pixel can be scored"):
+        up.check(OBSERVED, CLEAN, PSF, mask=np.arange(64) == 0, noise=up.Gaussian(3.0))

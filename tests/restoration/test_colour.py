@@ -53,3 +53,14 @@ def test_channels_with_different_holes_lose_no_pixel():
     np.testing.assert_allclose(
         up.restore(observed, channel_axis=-1), by_channel(observed), atol=0.02
     )
+
+
+@pytest.mark.parametrize(
+    "options", [{"noise": up.Poisson(1.0)}, {"encoding": "srgb", "white": 255}]
+)
+def test_a_floor_leaves_the_gradients_finite(options):
+    observed = torch.tensor(counted(CLEAN[:24, :24]), requires_grad=True)
+    up.restore(
+        observed, np.ones((3, 3)), channel_axis=-1, method="learned", **options
+    ).sum().backward()
+    assert observed.grad.mean() == pytest.approx(1, abs=0.2)

@@ -142,3 +142,11 @@ def test_counts_may_be_stored_with_any_offset():
     counts = counted(blurred(PICTURE, PSF))
     shifted = up.restore((counts - 32768).astype(np.int16), PSF) + 32768
     assert psnr(shifted, PICTURE) > psnr(up.restore(counts, PSF), PICTURE) - 0.2
+
+
+def test_zeros_under_a_mask_are_filled_in_and_not_kept_as_a_blank():
+    valid = np.ones(PICTURE.shape, bool)
+    valid[20:28, 30:38] = False
+    observed = noisy(PICTURE, 2)
+    zeros, holes = (np.where(valid, observed, filler) for filler in (0, np.nan))
+    assert np.array_equal(up.restore(zeros, mask=valid), up.restore(holes))

@@ -50,7 +50,10 @@ class Auto(Method):
         most[1] -= most[0]  # The fitted rule only stands in for the learned model, binned or not.
         reason = objection.words if most[0] < PARTS else "the image is within its range"
         reason = floored if round(PARTS * need) else reason
-        if _can_try(scene):
+        calibrated = round(PARTS * need)
+        if len(scene.planes) > 1:  # A trial is on joined colours, which that rule does not take.
+            most[2] = calibrated
+        if _can_try(scene) and not (len(scene.planes) > 1 and calibrated):
             linear = Linear().suited_to(scene)
             if faint := _share(linear, scene):
                 coarse = [Binned(Learned()), Binned(Binned(Learned()))]
@@ -67,7 +70,6 @@ class Auto(Method):
                 words = "" if reason.startswith("the image is within") else f", and {reason}"
                 reason = f"that predicted hidden pixels best{words}"
                 return _mixed(scene, methods, tried(scene, methods, most), reason, is_suited=True)
-        calibrated = round(PARTS * need)
         learned = min(most[0], PARTS - calibrated)
         return _mixed(
             scene, methods[:3], [learned, PARTS - learned - calibrated, calibrated], reason

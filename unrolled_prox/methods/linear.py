@@ -30,6 +30,8 @@ _ORDERS = (1.0, 1.5, 2.0, 3.0)
 _DEPTHS = (0.5, 1.0, 2.0)
 # The filter's reach w^(1/2p), in pixels.
 _REACHES = np.geomspace(0.05, 24, 40)
+# The filter dies out over four reaches, and a tile's margin is at least 16 pixels.
+_DYING_OUT, _MOST_IN_TILES = 4, 4.0
 # A scene that stands above the noise in more than this share of its spectrum is not faint.
 _MOST_DETAIL = 0.25
 
@@ -77,7 +79,8 @@ class Linear(Method):
     def __call__(self, view: View, run: Run) -> Estimate:
         values, instrument = view.noise.law.signal(view.values), view.instrument
         # Opposite borders must be too far apart for the filter to join them.
-        extents = [extent + math.ceil(4 * max(self.reaches)) for extent in instrument.extents]
+        gaps = [min(math.ceil(_DYING_OUT * max(self.reaches)), n // 2) for n in values.shape[2:]]
+        extents = [extent + gap for extent, gap in zip(instrument.extents, gaps, strict=True)]
         model = instrument._replace(extents=extents).model(values)
         grid, seen, data = model.grid, model.seen(view.valid, values), model.padded(values)
         squares = torch.stack([values.new_full((), reach**2) for reach in self.reaches])
@@ -109,6 +112,7 @@ class _Spectrum:
     def __init__(self, scene: Scene, plane: int) -> None:
         values, valid, *_ = scene.planes[plane].mapped(some_patches(scene.planes[0]))
         axes, self.spacing = tuple(range(1, values.ndim)), scene.options.spacing
+        self.reaches = _REACHES[_REACHES <= _MOST_IN_TILES] if scene.options.is_tiled else _REACHES
         self.noise: Any = None
         if valid is not None and not valid.all():  # A hole repeats a pixel, with its noise.
             far = [1e3, *[1] * len(axes)]
@@ -133,7 +137,7 @@ class _Spectrum:
     def best(self, order: float, depth: float) -> tuple[float, float, float]:
         """Return the least score, its reach, and the `detail` with that."""
         counts, roughness, passed, power, noise = self._binned(depth)
-        penalty = (_REACHES[:, None] ** 2 * roughness) ** order
+        penalty = (self.reaches[:, None] ** 2 * roughness) ** order
         lost = penalty / (passed + penalty + 1e-12)
         misfit = lost**2 @ (counts * power)
         if self.noise is None:
@@ -142,7 +146,7 @@ class _Spectrum:
             scores = misfit + 2 * (1 - lost) @ (counts * noise)
         index = int(scores.argmin())
         detail = counts @ (1 / (1 + penalty[index])) / counts.sum()
-        return float(scores[index]), float(_REACHES[index]), float(detail)
+        return float(scores[index]), float(self.reaches[index]), float(detail)
 
     def _binned(self, depth: float) -> tuple[np.ndarray, ...]:
         """Pool the frequencies that any filter treats alike."""

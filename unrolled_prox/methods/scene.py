@@ -36,6 +36,7 @@ class Circumstances(NamedTuple):
         spacing: As in `Instrument`.
         upscale: The largest factor.
         finds_floor: Whether the floor is left to the method.
+        is_tiled: Whether it is restored in parts, so that a pixel must not reach far.
         saves_time: Whether the image is so large that a little quality is worth much time.
     """
 
@@ -44,6 +45,7 @@ class Circumstances(NamedTuple):
     spacing: Sequence[float] | None
     upscale: int
     finds_floor: bool
+    is_tiled: bool
     saves_time: bool
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from .._arrays import both
-from .._checks import unchecked
+from .._checks import require, unchecked
 from ..imaging.light import keeping_light, measured
 from ..imaging.residual import noise_variance
 from .base import Method
@@ -31,6 +31,7 @@ def tried(scene: Scene, methods: Sequence[Method], most: Sequence[int]) -> list[
     mixtures = np.array([m for m in _mixtures(len(methods)) if (m <= most).all()])
     # Bright pixels count for less, but dark ones not for all.
     errors = errors / np.sqrt(variance + variance.mean())
+    require(bool(np.isfinite(errors).all()), "a method reached NaN or infinity; use float64")
     costs = ((mixtures @ (errors @ errors.T)) * mixtures).sum(1)
     likelihood = np.exp(errors.shape[1] / 2 * np.log((costs.min() + 1e-30) / (costs + 1e-30)))
     mean = likelihood @ mixtures / likelihood.sum()

@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import torch
 from torch import Tensor
 
 from ..functions.gaussian import GaussianFidelity
@@ -51,6 +52,11 @@ def as_white(view: View, *, is_plain: bool = False) -> Normalised:
         spectrum=spectrum,
         doubt=doubt,
         is_estimated=noise.is_estimated,
-        floor=None if view.least is None else view.least / contrast,
+        floor=None if view.least is None else _scaled(view.least, contrast),
         planes=view.planes,
     )
+
+
+def _scaled(least: Tensor, contrast: Tensor) -> Tensor:
+    """A colour difference's floor is −∞, which would give the contrast a gradient of NaN."""
+    return torch.where(least.isfinite(), least.nan_to_num(neginf=0) / contrast, least)

@@ -73,5 +73,5 @@ def is_flat_top(values: np.ndarray, level: float) -> bool:
             leaves = top[..., :-3] & top[..., 1:-2] & ~top[..., 2:-1] & ~top[..., 3:]
             first.append(level - line[..., 2:-1][leaves])
             second.append(level - line[..., 3:][leaves])
-    drops = np.concatenate(first), np.concatenate(second)
-    return bool(drops[0].size and np.nanmedian(drops[1] / drops[0]) > _TANGENT)
+    ratios = np.concatenate(second) / np.concatenate(first)
+    return np.count_nonzero(ratios > _TANGENT) > np.count_nonzero(ratios <= _TANGENT)

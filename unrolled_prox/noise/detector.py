@@ -87,9 +87,12 @@ class Detector(NamedTuple):
         """Do the part of `read` that needs no noise: the planes are in the data's units."""
         xp, count = library(raw.data), len(self.clippings)
         channels = [raw.data[:, channel] for channel in range(count)]
-        blank = None if self.blank is None else self.blank.pixels(channels, self.ndim)
         usable = self.usable(raw)
-        valid = both(None if usable is None else usable.all(1), None if blank is None else ~blank)
+        valid, blank = None if usable is None else usable.all(1), None
+        if self.blank is not None:  # What the user has masked is filled in, whatever it holds.
+            blank = self.blank.pixels(channels, self.ndim)
+            blank = blank if valid is None else blank & valid
+            valid = both(valid, ~blank)
         light, bounds, limited, variances = [], [], [], []
         for channel, (values, clipping) in enumerate(zip(channels, self.clippings, strict=True)):
             values = values if valid is None else xp.where(valid, values, 0)

@@ -98,18 +98,23 @@ def survey_detector(raw: Raw, known: Known) -> Survey:
 
 def first_look(raw: Raw, known: Known) -> Detector:
     """Return a detector that knows only which pixels hold no measurement."""
-    channels, is_finite = list(raw.data.swapaxes(0, 1)), np.isfinite(raw.data)
+    is_finite = np.isfinite(raw.data)
     has_holes = not is_finite.all()
     values = raw.data[is_finite] if has_holes else raw.data
     span = float(values.max(initial=-np.inf)) - float(values.min(initial=np.inf))
-    return Detector(
+    detector = Detector(
         ndim=raw.data.ndim - 2,
         encoding=known.encoding,
         has_holes=has_holes or known.is_wary,
-        blank=find_blank(channels) if known.finds_faults else None,
+        blank=None,
         most_variance=(100 * span) ** 2 if 0 < span < 1e15 else math.inf,
-        clippings=(None,) * len(channels),
+        clippings=(None,) * raw.data.shape[1],
     )
+    if not known.finds_faults:
+        return detector
+    usable = detector.usable(raw)
+    data = raw.data if usable is None else np.where(usable, raw.data, np.nan)
+    return detector._replace(blank=find_blank(list(data.swapaxes(0, 1))))
 
 
 def _noise(
@@ -179,7 +184,8 @@ def _clipping(
         light, slope = (top, 1) if curve is None else (curve.decode(top), curve.slope(top))
         variance = variance_at(detector.planes[0].noise.law, root * float(light) / detector.scale)
         # Without a blur, what lies above the limit reaches no other pixel.
-        hides_light = known.psf is not None and not is_flat_top(channel, level)
+        seen = channel if valid is None else np.where(valid, channel, np.nan)
+        hides_light = known.psf is not None and not is_flat_top(seen, level)
         sigma = rounded(math.sqrt(variance) * detector.scale / slope)
         clippings.append(Clipping(float(level), sigma, hides_light))
     return tuple(clippings), tuple(counts)

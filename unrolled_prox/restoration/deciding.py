@@ -117,6 +117,7 @@ def _look(
         options.spacing,
         max(options.upscale),
         finds_floor=options.floor == "auto",
+        is_tiled=any(request.tiling.margins),
         saves_time=options.tile == "auto" and any(request.tiling.margins),
     )
     missing = 0.0 if valid is None else float(1 - valid.sum() / (valid.size - survey.blanks))

@@ -86,7 +86,8 @@ def restore(
             then on the fine grid, and observed pixel m lies at fine pixel upscale·m.
         spacing: The size of a voxel along each spatial axis. Only the ratios matter.
         saturation: The value at which the detector clips; pixels there only bound the scene from
-            below. By default integers clip at their largest value.
+            below. By default integers clip at their type's limit, or at that of 8 to 16 bits if
+            that is their largest value.
         memory: The working memory in bytes, besides the input and the result; 2 GB by default.
         iterations: The solver's number of iterations, or with `tol` the most it may take.
         tol: The tolerance at which the solver stops, as in `solve`.

@@ -31,7 +31,8 @@ class Restorer(nn.Module):
     `nn.Parameter`, and a network given as `method`, are its parameters.
 
     The noise, the method, the level of no light and the values of blank or clipped pixels are the
-    example's. The contrast, the ground and the places of bad pixels are each array's own.
+    example's. The contrast, the ground and the places of bad pixels are each array's own,
+    but with periodic borders those are looked for only if the example had some.
 
     Args:
         example: An array or a tensor. If it has batch axes, the first may have any length later,

@@ -49,10 +49,15 @@ def check(observed: Any, restored: Any, psf: Any = None, **options: Any) -> Chec
         psf: As in `restore`.
         options: Those of `restore`. The noise is read from `observed`, unless it is given.
     """
-    pieces = _pieces(*_read(observed, restored, psf, options))
-    return summed(
-        [(p.decision, tally(p.view, p.estimate, tuple(s.kept for s in p.spans))[0]) for p in pieces]
+    tallies = [
+        (decision, tally(view, estimate, tuple(span.kept for span in spans))[0])
+        for decision, spans, view, estimate in _pieces(*_read(observed, restored, psf, options))
+    ]
+    require(
+        any(bool(sums[0]) for _, sums in tallies),
+        "no pixel can be scored: all are invalid, or within the PSF's reach of a border or a gap",
     )
+    return summed(tallies)
 
 
 @torch.no_grad()
