@@ -3,7 +3,6 @@
 import dataclasses
 import logging
 import math
-import numbers
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -142,7 +141,7 @@ def factors_of(image: Image, upscale: int | Sequence[int]) -> dict[str, int]:
     each = np.ravel(upscale).tolist() * (len(spatial) if np.ndim(upscale) == 0 else 1)
     if len(each) != len(spatial):
         raise ValueError(f"--upscale needs one factor, or one for each of {spatial}")
-    if not all(isinstance(n, numbers.Integral) and 1 <= n <= _MOST_UPSCALE for n in each):
+    if not all(isinstance(n, int) and 1 <= n <= _MOST_UPSCALE for n in each):
         raise ValueError(f"--upscale takes whole numbers from 1 to {_MOST_UPSCALE}, not {upscale}")
     return dict(zip(spatial, each, strict=True))
 

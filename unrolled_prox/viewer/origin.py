@@ -54,8 +54,10 @@ def origin_of(layer: Any) -> Origin | None:
 
 
 def _read(path: str | None) -> Origin | None:
+    if not path:
+        return None
     try:
-        image = read_image(path) if path else None
+        image = read_image(path)
     except (ValueError, OSError, ImportError):  # Another reader knows formats that we do not.
         return None
-    return image and Origin(Path(str(path)), None, image, image.axes, (*range(len(image.axes)),))
+    return Origin(Path(path), None, image, image.axes, tuple(range(len(image.axes))))

@@ -45,9 +45,8 @@ class Request:
 
     def restored(self, strength: float, callback: Callable[..., Any]) -> np.ndarray:
         """Return the whole result."""
-        options = {"strength": strength, "callback": callback, "channels": self.channels or None}
-        image = _loaded(self.image)
-        return restore_image(image, self._sources(), spacing=self._spacing(), **options).data
+        options = self._options(strength, callback) | {"channels": self.channels or None}
+        return restore_image(_loaded(self.image), self._sources(), **options).data
 
     def preview(self, part: Ranges, strength: float, callback: Callable[..., Any]) -> np.ndarray:
         """Return the result of a part by itself, with the PSF that the whole would get."""
@@ -66,8 +65,7 @@ class Request:
                 psfs = psf.for_image(_loaded(cropped(self.image, item)), dict.fromkeys(spatial, 1))
                 self._found[key] = PsfSources.of([each.data for each in psfs], self._spacing())
             psf = self._found[key]
-        options = {"strength": strength, "callback": callback, "spacing": self._spacing()}
-        return restore_image(piece, psf, **options).data
+        return restore_image(piece, psf, **self._options(strength, callback)).data
 
     def command(self, strength: float) -> str:
         """Return the command line that gives the same result."""
@@ -90,6 +88,9 @@ class Request:
         }
         words += [word for flag, value in options.items() if value for word in (flag, value)]
         return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+
+    def _options(self, strength: float, callback: Callable[..., Any]) -> dict[str, Any]:
+        return {"strength": strength, "callback": callback, "spacing": self._spacing()}
 
     def _sources(self) -> PsfSources:
         """Beads are measured once, for all previews."""
