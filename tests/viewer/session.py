@@ -77,7 +77,7 @@ assert [layer.name for layer in viewer.layers] == [dapi.name, gfp.name, "my cell
 result = viewer.layers[-1]
 assert (result.colormap.name, result.blending, result.units) == ("green", "additive", gfp.units)
 np.testing.assert_allclose(result.scale, (0.3, 0.08, 0.08))
-assert result.contrast_limits_range[1] == result.data.max() > gfp.data.max()
+assert result.contrast_limits[1] > gfp.data.max()
 assert "wavelength=520" in widget.log.value and "noise " in widget.log.value
 
 assert main(shlex.split(widget.command.value)[1:]) == 0

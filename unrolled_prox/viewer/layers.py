@@ -11,7 +11,7 @@ from .origin import Origin
 
 # A preview's greatest side, by the number of its spatial axes; and its depth behind the screen.
 _SIDES, _DEPTH = {1: 4096, 2: 512, 3: 192}, 15
-_LOOK = "scale translate rotate shear units axis_labels rgb colormap contrast_limits gamma"
+_LOOK = "scale translate rotate shear units axis_labels rgb colormap gamma"
 _LOOK += " blending opacity rendering"
 
 
@@ -80,6 +80,8 @@ def look_of(layer: Any, start: tuple[int, ...] | None = None) -> dict[str, Any]:
     """Return the arguments of a layer that lies and looks like this one, from index `start` on."""
     look = {name: getattr(layer, name) for name in _LOOK.split()}
     look["affine"] = layer.affine.affine_matrix
+    # A restored stack is several times brighter, and would be white within the input's limits.
+    look["contrast_limits"] = layer.contrast_limits if layer.rgb else None
     if start is not None:
         look["translate"] = layer.affine.inverse(layer.data_to_world(start))
     return look

@@ -45,8 +45,8 @@ class Request:
 
     def restored(self, strength: float, callback: Callable[..., Any]) -> np.ndarray:
         """Return the whole result."""
-        options = self._options(strength, callback) | {"channels": self.channels or None}
-        return restore_image(_loaded(self.image), self._sources(), **options).data
+        image, options = _loaded(self.image), self._options(strength, callback)
+        return restore_image(image, self._sources(), channels=self.channels or None, **options).data
 
     def preview(self, part: Ranges, strength: float, callback: Callable[..., Any]) -> np.ndarray:
         """Return the result of a part by itself, with the PSF that the whole would get."""

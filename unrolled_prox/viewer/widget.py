@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import napari
-import numpy as np
 from magicgui import widgets
 from qtpy.QtCore import QTimer
 
@@ -130,9 +129,7 @@ class RestoreWidget(widgets.Container):
 
         def add(data: Any) -> None:
             layer.visible = False  # Channels are added up on the screen.
-            result, (low, high) = self._viewer.add_image(data, **look), look["contrast_limits"]
-            # Restored points are brighter, so the slider must reach beyond the input's range.
-            result.contrast_limits_range = min(low, np.nanmin(data)), max(high, np.nanmax(data))
+            self._viewer.add_image(data, **look)
 
         self._run(request, request.restored, add)
         self._is_whole = True
