@@ -73,7 +73,10 @@ def require_per_item(name: str, value: object, batch: int) -> None:
         )
 
 
-def require_count(name: str, value: int, minimum: int = 1) -> None:
-    """Require a whole number of at least `minimum`."""
+def require_count(name: str, value: int, minimum: int = 1, maximum: float = math.inf) -> None:
+    """Require a whole number from `minimum` to `maximum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < minimum:
         raise ValueError(f"{name} must be a whole number of at least {minimum}, not {value!r}")
+    require(
+        value <= maximum, f"{name} is {value}, which no memory would hold; use at most {maximum}"
+    )

@@ -43,3 +43,13 @@ def test_the_centre_of_an_image_is_cropped_to_a_multiple(tmp_path):
     picture = load_picture(tmp_path / "mine.png", paper="Boat")
     assert np.array_equal(picture.pixels[0, 0], pixels[3:67, 5:85])
     assert not picture.is_papers
+
+
+def test_the_image_is_never_replaced_by_a_result(command, tmp_path):
+    Image.fromarray(pywt.data.camera()[:70, :90]).save("mine.png")
+    assert command("reproduce douglas-rachford --tiny --image mine.png -o .")[0] == 0
+    path = next(tmp_path.glob("douglas-rachford-*.png"))
+    before = (tmp_path / "mine.png").read_bytes()
+    path.write_bytes(before)
+    status, _, err = command(f"reproduce douglas-rachford --tiny --image {path.name} -o .")
+    assert (status, path.read_bytes()) == (1, before) and "never replaced" in err

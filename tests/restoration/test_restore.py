@@ -336,6 +336,7 @@ def test_the_learned_model_warns_outside_its_range():
         ({"boundary": "reflect"}, "open"),
         ({"channel_axis": 2}, "channel_axis"),
         ({"tile": 0}, "tile"),
+        ({"resolution": 8e4}, "only 64 long"),
         ({"memory": 1e3}, "allow more"),
         ({"upscale": 1.5}, "whole number"),
         ({"spacing": (1, 1, 1)}, "spacing"),

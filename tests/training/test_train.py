@@ -244,3 +244,18 @@ def test_a_dictionary_may_hold_paths_and_numpy_numbers():
     given = {"degradation": {"psf": Path("psf.tif"), "level": np.float32(2)}, "seed": np.int64(3)}
     plain = {"degradation": {"psf": "psf.tif", "level": 2}, "seed": 3}
     assert from_mapping(given, TrainingConfig) == from_mapping(plain, TrainingConfig)
+
+
+@pytest.mark.parametrize(
+    "setting",
+    [
+        "model.layers=1000000000",
+        "model.adaptive=[1000000]",
+        "data.crop=1000000",
+        "batch_size=1000000",
+        "degradation.kernel_size=[3,1000001]",
+    ],
+)
+def test_every_size_has_a_bound(setting, tmp_path):
+    with pytest.raises(ValueError, match="use at most"):
+        up.train("quick", output=tmp_path, overrides=[setting])

@@ -26,6 +26,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> None:
     from ..papers.report import require_plotting
+    from .protected import Protected
 
     if args.output is not None:
         require_plotting()
@@ -39,6 +40,9 @@ def run(args: argparse.Namespace) -> None:
     encoding = sys.stdout.encoding or "utf-8"
     print(str(report).encode(encoding, "replace").decode(encoding))
     if args.output is not None:
+        protected = Protected([args.image])
+        for path in report.paths(args.output, args.name):
+            protected.check(path)
         written = report.write(args.output, args.name)
         if not args.quiet:
             say(f"wrote {len(written)} files to {args.output}")

@@ -13,6 +13,7 @@ from ..io.checks import describe_shape
 from ..io.depth import white_of
 from ..io.image import UNKNOWN, Image, spatial_axes
 from ..io.refinement import is_per_pixel, refined
+from ..restoration.options import read_resolution
 from .channels import only_channels, with_channels
 from .psf_sources import PsfSources
 
@@ -69,9 +70,7 @@ class Arrangement:
         """Raise unless these options suit the image."""
         if spacing and len(spacing) != len(self.spatial):
             raise ValueError(f"--spacing needs one size for each of {self.spatial}")
-        longest = max(self.image.length(axis) * factor for axis, factor in self.factors.items())
-        if resolution is not None and np.max(resolution) > longest:
-            raise ValueError(f"--resolution is in pixels, and the result is only {longest} long")
+        read_resolution(resolution, [self.image.length(a) * f for a, f in self.factors.items()])
 
     @property
     def spatial(self) -> str:

@@ -30,6 +30,10 @@ class _Carried(NamedTuple):
     memory: Memory
 
 
+# Far beyond any use, so that a mistyped size fails at once.
+MOST_LAYERS, _MOST_WIDTH = 100_000, 8192
+
+
 class Unrolled(nn.Module):
     """A fixed number of a solver's iterations, each with learned numbers. Made by `unroll`.
 
@@ -54,7 +58,7 @@ class Unrolled(nn.Module):
         super().__init__()
         if not isinstance(solver, Solver):
             raise TypeError(f"expected a solver such as PPXAPlus(), not {solver!r}")
-        require_count("layers", layers)
+        require_count("layers", layers, maximum=MOST_LAYERS)
         tied = _groups(GROUPS if tied is True else tied or ())
         self.solver, self.layers = solver, layers
         self.gradient = as_gradient(gradient)
@@ -72,7 +76,7 @@ class Unrolled(nn.Module):
         self.relaxation = schedule("relaxation", "relaxations")
         widths = DEFAULT_WIDTHS if adaptive is True else adaptive or ()
         for width in widths:
-            require_count("each width of the adaptive network", width)
+            require_count("each width of the adaptive network", width, maximum=_MOST_WIDTH)
         self.thresholds = (Thresholds if planes is None else CorrectedThresholds)(
             schedule("threshold", "thresholds"),
             UNet(widths, planes or 1) if widths else None,

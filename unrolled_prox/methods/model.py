@@ -15,7 +15,7 @@ from ..functions.box import Box
 from ..imaging.forward import Boundary, Instrument
 from ..imaging.view import View
 from ..learning.thresholds import Context
-from ..learning.unrolled import Unrolled
+from ..learning.unrolled import MOST_LAYERS, Unrolled
 from ..learning.weights import load_weights, save_weights
 from ..noise.laws import Gaussian, Noise
 from ..noise.opponent import from_opponent
@@ -77,7 +77,7 @@ class Model(nn.Module):
         super().__init__()
         require(dimensions in (1, 2, 3), f"dimensions must be 1, 2 or 3, not {dimensions!r}")
         require_count("adapt_every", adapt_every)
-        require_count("layers", layers)
+        require_count("layers", layers, maximum=MOST_LAYERS)
         require(
             set(denoising_layers) <= set(range(1, layers)),
             f"denoising_layers must be from 1 to {layers - 1}, not {denoising_layers!r}",

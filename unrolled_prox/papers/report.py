@@ -114,19 +114,22 @@ class Report:
         notes = (textwrap.fill(note, _TEXT_WIDTH) for note in self.notes)
         return "\n\n".join([heading, *map(str, self.tables), *notes])
 
+    def paths(self, folder: Path, prefix: str) -> list[Path]:
+        """Return `prefix.txt`, and `prefix-NAME.png` for each picture and then each plot."""
+        names = [*self.pictures, *self.plots]
+        return [folder / f"{prefix}.txt", *(folder / f"{prefix}-{name}.png" for name in names)]
+
     def write(self, folder: Path, prefix: str) -> list[Path]:
-        """Write the text, pictures and plots as `prefix.txt` and `prefix-NAME.png`; list them."""
-        written = [folder / f"{prefix}.txt"]
-        with replacing(written[0]) as temporary:
+        """Write the text, pictures and plots to their `paths`, and return those."""
+        text, *paths = self.paths(folder, prefix)
+        with replacing(text) as temporary:
             temporary.write_text(f"{self}\n", encoding="utf-8")
-        for name, picture in self.pictures.items():
-            written.append(folder / f"{prefix}-{name}.png")
+        for path, picture in zip(paths, self.pictures.values(), strict=False):
             levels = picture.detach().squeeze().clamp(0, 255).round().cpu().numpy()
-            write_image(written[-1], levels.astype(np.uint8), overwrite=True)
-        for name, plot in self.plots.items():
-            written.append(folder / f"{prefix}-{name}.png")
-            plot.write(written[-1])
-        return written
+            write_image(path, levels.astype(np.uint8), overwrite=True)
+        for path, plot in zip(paths[len(self.pictures) :], self.plots.values(), strict=True):
+            plot.write(path)
+        return [text, *paths]
 
 
 def require_plotting() -> None:

@@ -11,6 +11,7 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
+from .._checks import require_count
 from .shapes import airy_pattern
 
 Rng = np.random.Generator
@@ -76,6 +77,8 @@ def box(rng: Rng, size: int) -> np.ndarray:
     return kernel.T if rng.random() < 0.5 else kernel
 
 
+# Far beyond any use, so that a mistyped size fails at once.
+_LARGEST = 4095
 FAMILIES: dict[str, Callable[[Rng, int], np.ndarray]] = {
     family.__name__: family for family in (shake, line, gaussian, moffat, airy, disk, box)
 }
@@ -95,6 +98,7 @@ def random_kernel(
     smallest, largest = (size, size) if isinstance(size, int) else size
     if not 3 <= smallest <= largest or smallest % 2 == 0 or largest % 2 == 0:
         raise ValueError(f"kernel sizes must be odd, 3 or more, and in rising order, not {size}")
+    require_count("a kernel's size", largest, maximum=_LARGEST)
     odds = {family: 1.0} if isinstance(family, str) else family
     if not odds or not odds.keys() <= FAMILIES.keys():
         raise ValueError(f"kernel families are {', '.join(FAMILIES)}, not {family!r}")

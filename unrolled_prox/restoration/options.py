@@ -20,6 +20,8 @@ from ..noise.encoding import Encoding
 from ..solvers.base import Solver
 
 DEFAULT_MEMORY = 2e9
+# A width up to this is quick, so it is allowed even if the image is smaller.
+_ANY_RESOLUTION = 64
 
 
 @dataclass(frozen=True)
@@ -124,13 +126,17 @@ def read_spacing(spacing: Sequence[float] | None, upscale: Sequence[int]) -> Any
     return None if max(sizes) < 1.05 * min(sizes) else tuple(size / min(sizes) for size in sizes)
 
 
-def read_resolution(resolution: Any, ndim: int) -> tuple[float, ...] | None:
-    """Return a width for each spatial axis, given one for all or one for each."""
+def read_resolution(resolution: Any, shape: Sequence[int]) -> tuple[float, ...] | None:
+    """Return a width for each axis of a result of this shape, given one for all or for each."""
     if resolution is None:
         return None
-    widths = _per_axis("resolution", resolution, ndim)
+    widths = _per_axis("resolution", resolution, len(shape))
     for width in widths:
         require_positive("resolution", width, or_zero=True)
+        require(
+            width <= max(*shape, _ANY_RESOLUTION),
+            f"resolution is in pixels, and the result is only {max(shape)} long",
+        )
     return tuple(map(float, widths))
 
 

@@ -87,7 +87,9 @@ def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Reques
         bad_pixels=bool(given["bad_pixels"]),
         # Noise alone is better removed on the curve, which is made to even it out.
         encoding=None if psf is None else encoding,
-        resolution=options.read_resolution(given["resolution"], ndim),
+        resolution=options.read_resolution(
+            given["resolution"], [n * f for n, f in zip(layout.spatial, factors, strict=True)]
+        ),
         **{name: given[name] for name in plain},
     )
     require(

@@ -17,6 +17,8 @@ from .mixture import Mixture
 from .optimiser import Optimisation
 
 SHIPPED_NAME = Path("learned")
+# Far beyond any use, so that a mistyped size fails at once.
+_LARGEST = 2**15
 _GRADIENTS = {"backprop": Backprop, "checkpoint": Checkpoint, "implicit": Implicit}
 
 
@@ -90,7 +92,7 @@ class DataConfig:
         for name in ("crop", "validation_crop"):
             size = getattr(self, name)
             for side in [size] if isinstance(size, int) else size:
-                require_count(name, side, minimum=8)
+                require_count(name, side, minimum=8, maximum=_LARGEST)
         require(self.torchvision is not None or not self.options, "options need a torchvision name")
         require(
             self.torchvision is None or self.observed is None,
@@ -123,6 +125,7 @@ class TrainingConfig:
     def __post_init__(self) -> None:
         for name in ("batch_size", "validate_every", "checkpoint_every"):
             require_count(name, getattr(self, name))
+        require_count("batch_size", self.batch_size, maximum=_LARGEST)
         require_count("seed", self.seed, minimum=0)
 
 

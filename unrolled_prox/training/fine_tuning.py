@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from .._arrays import on_host
-from .._atomic import replacing
+from .._atomic import open_checked, replacing
 from .._checks import require
 from .._config import load_config, to_mapping
 from ..methods.model import Model
@@ -92,6 +92,6 @@ def _named(psf: Any, folder: Path) -> str | None:
     if path.exists():
         require(np.array_equal(np.load(path), values), f"{path} is another PSF: give a new output")
         return str(path)
-    with replacing(path) as temporary, temporary.open("wb") as file:
+    with replacing(path) as temporary, open_checked(temporary) as file:
         np.save(file, values)
     return str(path)
