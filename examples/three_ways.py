@@ -2,7 +2,8 @@
 
     python examples/three_ways.py FOLDER
 
-It needs astropy, and writes FOLDER/three-ways.png.
+It needs astropy. It writes FOLDER/three-ways.png, and for each of the manual's guides a picture
+of before and after, such as FOLDER/microscopy.png.
 """
 
 import subprocess
@@ -12,16 +13,16 @@ from pathlib import Path
 import numpy as np
 import pywt.data
 import tifffile
-from PIL import Image
+from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage, signal
 
 from unrolled_prox.io import read_image, read_psf, write_image
 
-COMMANDS = [
-    "restore shaken.png -o sharp.png --psf auto",
-    "restore stack.tif -o out.tif --psf widefield:na=1.4,wavelength=520",
-    "restore field.fits -o deep.fits --psf auto",
-]
+COMMANDS = {
+    "photographs": "restore shaken.png -o sharp.png --psf auto",
+    "microscopy": "restore stack.tif -o out.tif --psf widefield:na=1.4,wavelength=520",
+    "astronomy": "restore field.fits -o deep.fits --psf auto",
+}
 folder, rng = Path(sys.argv[1]), np.random.default_rng(0)
 
 photo = ndimage.convolve(pywt.data.camera()[30:350, 120:440] * 1.0, read_psf("motion:13,30"))
@@ -43,19 +44,34 @@ sky += 400 * np.exp(-np.hypot(x + y - 160, 0.4 * (x - y)) / 7)
 field = rng.poisson(300 + signal.fftconvolve(sky, read_psf("moffat:3.5,3"), "same"))
 write_image(folder / "field.fits", field.astype(np.float32), overwrite=True)
 
+
+def panels_of(path):
+    """Return a file's picture, or a stack's middle plane and its section in depth."""
+    image = read_image(path).data.astype(float)
+    planes = [(image, (320, 320))]
+    if image.ndim == 3:
+        image = 255 * (image - 100) / np.percentile(image[10] - 100, 99.7)
+        planes = [(image[10], (320, 320)), (image[:, 48], (320, 167))]  # 5 µm deep, 9.6 µm wide
+    elif path.suffix == ".fits":
+        planes = [(50 * np.arcsinh((image - 300) / 35) + 35, (320, 320))]
+    return [
+        np.pad(Image.fromarray(p.clip(0, 255).astype(np.uint8)).resize(to), 3, constant_values=255)
+        for p, to in planes
+    ]
+
+
+def titled(title, panels):
+    heading = Image.new("L", (panels[0].shape[1], 22), 255)
+    ImageDraw.Draw(heading).text((3, 2), title, 0, ImageFont.load_default(16))
+    return np.vstack([heading, *panels])
+
+
 columns = []
-for command in COMMANDS:
+for guide, command in COMMANDS.items():
     words = command.split()
     subprocess.run([sys.executable, "-m", "unrolled_prox", *words, "-f"], cwd=folder, check=True)
-    panels = []
-    for name in (words[1], words[3]):
-        image = read_image(folder / name).data.astype(float)
-        if image.ndim == 3:
-            image = image[len(image) // 2] - 100
-            image = 255 * image / np.percentile(image, 99.7)
-        elif name.endswith(".fits"):
-            image = 50 * np.arcsinh((image - 300) / 35) + 35
-        panel = Image.fromarray(image.clip(0, 255).astype(np.uint8)).resize((320, 320))
-        panels.append(np.pad(panel, 3, constant_values=255))
-    columns.append(np.vstack(panels))
+    before, after = panels_of(folder / words[1]), panels_of(folder / words[3])
+    pair = np.hstack([titled("Before", before), titled("After", after)])
+    Image.fromarray(pair).save(folder / f"{guide}.png", optimize=True)
+    columns.append(np.vstack([before[0], after[0]]))
 Image.fromarray(np.hstack(columns)).save(folder / "three-ways.png", optimize=True)
