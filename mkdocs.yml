@@ -39,6 +39,7 @@ nav:
       - pipelines.md
       - extending.md
   - Reference:
+      - glossary.md
       - api.md
       - model-card.md
       - benchmarks.md
