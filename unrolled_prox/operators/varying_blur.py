@@ -15,7 +15,7 @@ from .grid import Grid
 
 
 class VaryingBlur(FiniteBlur):
-    """(Hx)[n] = Σₖ Σₘ psfs[k][n − m + centre] wₖ[m] x[m]: a PSF that varies over the field.
+    """`(Hx)[n] = Σₖ Σₘ psfs[k][n − m + centre] wₖ[m] x[m]`: a PSF that varies over the field.
 
     The nodes k are evenly spaced from the first pixel of Hx to its last, and the shares wₖ
     interpolate linearly between them. So a point of the scene spreads by the blend of the PSFs
