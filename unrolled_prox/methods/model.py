@@ -131,9 +131,9 @@ class Model(nn.Module):
         x = normalised.in_data_units(self.estimate(normalised)).reshape(observed.shape)
         return x if normalised.planes == 1 else torch.stack(from_opponent(x.unbind(1)), 1)
 
-    def estimate(self, normalised: Normalised, strength: float = 1.0) -> Tensor:
+    def estimate(self, observation: Normalised, strength: float = 1.0) -> Tensor:
         """Return the estimate on the observation's grid, in its units."""
-        return self.network(*self._arguments(normalised, strength))
+        return self.network(*self._arguments(observation, strength))
 
     def threshold_maps(
         self, observed: Tensor, psf: Tensor | None, noise: Noise
