@@ -178,9 +178,13 @@ class Model(nn.Module):
         return model
 
     @classmethod
-    def shipped(cls) -> "Model":
-        """Return a copy of the model behind `restore(..., method="learned")`."""
-        return cls.load(SHIPPED)
+    def shipped(cls, solver: str = "ppxa+") -> "Model":
+        """Return a copy of the trained model for a solver.
+
+        That of `"ppxa+"` is the one behind `restore(..., method="learned")`.
+        """
+        solver_named(solver)  # It names the choices.
+        return cls.load(SHIPPED if solver == "ppxa+" else SHIPPED.with_stem(solver))
 
     def _normalise(
         self,
