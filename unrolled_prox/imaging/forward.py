@@ -12,7 +12,9 @@ from torch.nn import functional
 
 from .._arrays import part
 from ..operators.base import Identity, Operator
+from ..operators.blended_filters import BlendedFilters
 from ..operators.convolution import Convolution
+from ..operators.differences import Gradient
 from ..operators.grid import Grid
 
 Boundary = Literal["open", "periodic"]
@@ -30,6 +32,8 @@ class Instrument(NamedTuple):
         boundary: Along each axis, whether the scene goes on or wraps.
         spacing: The distance between samples along each axis, the least 1; None if all are.
         density: The share of the pixels that the detector samples; below 1 when upscaling.
+        spans: For a PSF that varies, of shape `(batch, channel, *nodes, *kernel)`: the pixel of
+            the first node and of the last along each axis.
     """
 
     psf: Tensor | None
@@ -37,6 +41,7 @@ class Instrument(NamedTuple):
     boundary: Sequence[Boundary]
     spacing: Sequence[float] | None = None
     density: float = 1.0
+    spans: Sequence[tuple[float, float]] | None = None
 
     @classmethod
     def of(cls, psf: Tensor | None, ndim: int, boundary: Boundary) -> "Instrument":
@@ -64,7 +69,12 @@ class Instrument(NamedTuple):
             # it back would only scale the result, by a factor that the data cannot confirm.
             psf = centred(psf, widths)
             psf = psf / psf.sum(grid.axes, keepdim=True)
-        return ForwardModel(grid, window, psf, Convolution(psf).on(grid))
+        if self.spans is None:
+            return ForwardModel(grid, window, psf, Convolution(psf).on(grid))
+        # Half of the margin lies before the window, and so spreads as the first nodes do.
+        before = [(length - n) // 2 for length, (n, *_) in zip(grid.shape, axes, strict=True)]
+        mean = psf.mean(tuple(range(2, 2 + grid.ndim)))
+        return ForwardModel(grid, window, mean, BlendedFilters(psf, self.spans, grid, before))
 
 
 class ForwardModel(NamedTuple):
@@ -73,7 +83,8 @@ class ForwardModel(NamedTuple):
     Attributes:
         grid: Where the scene lies.
         window: Where the observed pixels are on it.
-        psf: The part of the PSF that can join two observed pixels, of unit sum.
+        psf: The part of the PSF that can join two observed pixels, of unit sum. If it varies,
+            its mean.
         blur: Its operator on the grid.
     """
 
@@ -81,6 +92,13 @@ class ForwardModel(NamedTuple):
     window: tuple[slice, ...]
     psf: Tensor | None
     blur: Operator
+
+    @property
+    def passed(self) -> Tensor:
+        """|H|² at each frequency; for a PSF that varies, its mean."""
+        power = self.blur.gram(self.grid)
+        power = self.blur.likeness(self.grid) if power is None else power
+        return power * torch.ones_like(Gradient().gram(self.grid))  # type: ignore[operator]
 
     def cropped(self, x: Tensor) -> Tensor:
         """Return the part of an array on the grid that was observed."""

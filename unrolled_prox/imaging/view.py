@@ -26,6 +26,8 @@ from .upscaling import on_fine_grid, repeated
 _LOCAL = 5
 # The share of the valid pixels that restoring colours together may cost.
 _MOST_LOST = 0.02
+# A scene is taken to have at least this fraction of the noise's standard deviation.
+LEAST_CONTRAST = 0.2
 
 
 class Whole(NamedTuple):
@@ -55,6 +57,8 @@ class View(NamedTuple):
         whole: For a part of an image, one of each statistic for each plane.
         planes: How many planes in a row make one picture: 1, or the 3 of `opponent`.
         is_inner: Whether little will be kept that lies near its borders or holes.
+        colour_units: If its planes are all the reds, then the greens and the blues of pictures:
+            the unit of each. Such colours may each have their own mask, noise and PSF.
     """
 
     values: Tensor
@@ -66,6 +70,7 @@ class View(NamedTuple):
     whole: Whole | None = None
     planes: int = 1
     is_inner: bool = False
+    colour_units: tuple[float, ...] = ()
 
     @classmethod
     def of(
@@ -161,8 +166,8 @@ class View(NamedTuple):
         )
         instrument, whole = first.instrument, None
         if any(psf is not psfs[0] for psf in psfs):
-            lengths = first.values.shape[0], *[-1] * (first.values.ndim - 1)
-            instrument = instrument._replace(psf=arrays([psf.expand(lengths) for psf in psfs]))  # type: ignore[union-attr]
+            each = [psf.expand(first.values.shape[0], *psf.shape[1:]) for psf in psfs]  # type: ignore[union-attr]
+            instrument = instrument._replace(psf=arrays(each))
         if first.whole is not None:
             whole = Whole(*[arrays([view.whole[i] for view in views]) for i in range(3)])  # type: ignore[index]
         return first._replace(
@@ -214,6 +219,28 @@ class View(NamedTuple):
             instrument=self.instrument._replace(density=1 / math.prod(factors)),
         )
 
+    def weighted(self) -> "View":
+        """Return it with a mask, a variance for each pixel and no other noise. Clipping is a gap."""
+        values, valid, clipped, noise, *_ = self
+        valid = torch.ones_like(values, dtype=torch.bool) if valid is None else valid
+        variance = noise.measured
+        if variance is None and isinstance(noise.law, Poisson):
+            variance = local_variance(values, valid, noise.law)
+        variance = noise.law.variance(values) if variance is None else variance
+        variance = variance * per_item(noise.harm, values) + per_item(noise.error, values)
+        if clipped is not None:
+            valid = valid & ~clipped[:: self.planes].repeat_interleave(self.planes, 0)
+        described = Description(Gaussian(1.0), measured=variance, is_estimated=noise.is_estimated)
+        return self._replace(
+            values=noise.law.signal(values), valid=valid, clipped=None, noise=described
+        )
+
+    @classmethod
+    def of_colours(cls, views: Sequence["View"], units: Sequence[float]) -> "View":
+        """Return one view of pictures' red, green and blue, given a view and a unit for each."""
+        apart = [view.weighted()._replace(least=None) for view in views]
+        return cls.joined(apart)._replace(colour_units=tuple(units))
+
     def as_channels(self, planes: Tensor) -> Tensor:
         """Return an array of its planes as `(picture, channel, *spatial)`."""
         if self.planes == 1:
@@ -228,14 +255,20 @@ def as_planes(pictures: Tensor) -> Tensor:
     return pictures.flatten(0, 1)[:, None]
 
 
-def local_variance(values: Tensor, law: Noise, photons: int = 1) -> Tensor:
+def local_variance(values: Tensor, valid: Tensor | None, law: Noise, photons: int = 1) -> Tensor:
     """Return each pixel's variance from the light around it, for `(batch, 1, *spatial)` data.
 
     Where none came, so many `photons` in the whole window are as good a guess.
     """
     ndim = values.ndim - 2
-    padded = functional.pad(values, [_LOCAL // 2] * 2 * ndim, "replicate")
-    light = getattr(functional, f"avg_pool{ndim}d")(padded, _LOCAL, 1)
+
+    def local_mean(array: Tensor) -> Tensor:
+        padded = functional.pad(array, [_LOCAL // 2] * 2 * ndim, "replicate")
+        return getattr(functional, f"avg_pool{ndim}d")(padded, _LOCAL, 1)
+
+    light = local_mean(values if valid is None else values * valid)
+    if valid is not None:
+        light = light / local_mean(valid.to(values)).clamp_min(_LOCAL**-ndim)
     gain = per_item(getattr(law, "gain", 0.0), values)
     return law.variance(light) + photons * gain**2 / _LOCAL**ndim
 
@@ -258,7 +291,9 @@ def _made_alike(
     levels = [noise.law.variance(mean) for noise in noises]
     variances = [measured] * 3
     if measured is None and isinstance(law, Poisson):
-        relative = local_variance(values[:, None], law, 3)[:, 0] / per_item(levels[0], values)
+        seen = None if valid is None else valid[:, None]
+        local = local_variance(values[:, None], seen, law, 3)[:, 0]
+        relative = local / per_item(levels[0], values)
         variances = [per_item(level, values) * relative for level in levels]
     none = None if clipped is None else torch.zeros_like(clipped)
     pixels = [Pixels(law.signal(values), valid, clipped, variances[0])]

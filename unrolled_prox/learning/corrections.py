@@ -53,15 +53,16 @@ class CorrectedThresholds(Thresholds):
             size = size - 1 if s.values.is_complex() else s.values * (size / s.magnitude)
             sizes.append(Map(as_maps(size, x), s.octave))
         bias = self.bias(around.layer, 2 * sum(self.network.widths), x, around.embedding)
+        bias = bias.repeat_interleave(x.shape[1], 0) if x.shape[1] > 1 else bias
         bias, gain = bias.unflatten(0, (-1, context.planes)).mean(1).chunk(2, 1)
         (shift, *outputs), hidden = self.network(
             maps + sizes,
-            [Map(x, 0), *sizes],
+            [Map(as_maps(x, x), 0), *sizes],
             x.shape[2:],
             bias,
             around.memory.hidden,
             gain=gain,
             planes=context.planes,
         )
-        corrections = [output.to(x.dtype)[:, None] for output in outputs]
-        return Memory(hidden, corrections, shift.to(x.dtype) * (_SHIFT * error))
+        corrections = [output.to(x.dtype).unflatten(0, x.shape[:2]) for output in outputs]
+        return Memory(hidden, corrections, shift.to(x.dtype).reshape(x.shape) * (_SHIFT * error))

@@ -1,7 +1,7 @@
 """The proxes of an unrolled layer: the solver's own, with learned thresholds."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ class Context(NamedTuple):
     skipped: Collection[int] = ()  # the layers to leave out
     error: Tensor | None = None  # (batch,), the size of the estimate's error to be expected
     planes: int = 1  # how many items in a row make one picture
+    as_image: Callable[[Tensor], Tensor] | None = None  # for the values of the first term
 
 
 class Memory(NamedTuple):
@@ -109,8 +110,11 @@ class Thresholds(nn.Module):
         for index, (function, point, step) in enumerate(zip(functions, points, steps, strict=True)):
             if index not in groups:
                 results[index] = function.prox(point, step)
-                if self.network is not None and around.adapts and _is_image(point, around.x):
-                    pulls.append(asinh((results[index] - point) * step.rsqrt()))
+                as_image = None if index else around.context.as_image
+                is_read = self.network is not None and around.adapts
+                if is_read and (as_image is not None or _is_image(point, around.x)):
+                    pull = (results[index] - point) * step.rsqrt()
+                    pulls.append(asinh(pull if as_image is None else as_image(pull)))
         everything = [subbands for group in groups.values() for subbands in group]
         self._scale(everything, around)
         memory = around.memory

@@ -13,8 +13,8 @@ from torch import Tensor
 from .._atomic import replacing
 
 FORMAT = "unrolled-prox weights"
-# Format 2 added a key to the config, whose default gives the models of format 1.
-VERSION = 2
+# Formats 2 and 3 each added a key to the config, whose default gives the earlier models.
+VERSION = 3
 
 
 def save_weights(

@@ -13,6 +13,7 @@ from ..noise.spectrum import RINGS, power_on
 from ..operators.bands import per_item
 from ..operators.base import Identity
 from ..operators.differences import Gradient
+from .equivalent import Equivalent
 from .normalised import FEATURES, Normalised, scene_spectrum
 
 _LAGS = (1, 2, 4)
@@ -25,6 +26,9 @@ def feature_count(dimensions: int) -> int:
 
 def guide_maps(normalised: Normalised) -> Tensor:
     """Return maps of where data is missing, and of the local noise level against the typical."""
+    if isinstance(normalised, Equivalent):
+        level = torch.log(0.1 + 0.9 * normalised.relative_error)
+        return torch.stack([normalised.system.missing, level], 2)
     data, mask, grid = normalised.fidelity.observed, normalised.fidelity.mask, normalised.grid
     missing = torch.zeros_like(data) if mask is None else (~mask).to(data)
     local = normalised.variance
@@ -47,8 +51,7 @@ def detailed_context(normalised: Normalised) -> Context:
     if normalised.spectrum is not None:
         rings = normalised.spectrum
         noise = noise * power_on(grid, rings)
-    passed: Any = normalised.blur.gram(grid)
-    power = 1 / (1 / scene_spectrum(Gradient().gram(grid)) + passed / noise)
+    power = 1 / (1 / scene_spectrum(Gradient().gram(grid)) + normalised.passed / noise)
     covariance = grid.array(torch.complex(power, torch.zeros_like(power)))[:, 0]
     directions = list(itertools.product((-1, 0, 1), repeat=grid.ndim))[3**grid.ndim // 2 :]
 
@@ -58,6 +61,7 @@ def detailed_context(normalised: Normalised) -> Context:
 
     variance = at(0, directions[0])
     error, plane = variance.sqrt(), torch.arange(sigma.shape[0], device=sigma.device) % planes
+    plane = 0 * plane if isinstance(normalised, Equivalent) else plane  # An item is a picture.
     columns = [
         *(3 * at(lag, direction) / variance for lag in _LAGS for direction in directions[1:]),
         error.log() + 1.7,

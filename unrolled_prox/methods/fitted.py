@@ -100,8 +100,8 @@ def estimates(view: View, normalised: Normalised) -> Callable[[Tensor], Estimate
     """Return the function that makes an estimate of an iterate."""
 
     def estimate(x: Tensor) -> Estimate:
-        scene, predicted = (normalised.in_data_units(a) for a in (x, normalised.blur(x)))
-        return Estimate(scene, predicted, _floor(view))
+        scene, model = normalised.scene(x), normalised.model
+        return Estimate(model.cropped(scene), model.predicted(scene), _floor(view))
 
     return estimate
 

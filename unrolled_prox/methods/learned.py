@@ -100,7 +100,8 @@ def by_network(view: View, network: Model | Unrolled, run: Run) -> Estimate:
     if isinstance(network, Model) and network.config["corrected"] and strength != 1:
         # Its correction is no penalty, and follows only the noise that it is told of.
         view, strength = view._replace(noise=view.noise.stronger(strength)), 1
-    normalised = as_white(view, is_plain=needs_squares(unrolled.solver))
+    as_operator = isinstance(network, Model) and network.config["as_operator"]
+    normalised = as_white(view, is_plain=needs_squares(unrolled.solver), as_operator=as_operator)
     estimate = estimates(view, normalised)
     with _reporting(unrolled, run, estimate):
         if isinstance(network, Model):

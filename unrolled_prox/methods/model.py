@@ -26,6 +26,7 @@ from ..solvers.driver import Backprop
 from ..solvers.names import solver_named
 from ..solvers.problem import Problem
 from .context import detailed_context, feature_count, guide_maps
+from .equivalent import Equivalent, equivalent
 from .normalised import FEATURES, Normalised, normalise
 from .rule import Rule
 from .white_noise import as_white
@@ -54,6 +55,8 @@ class Model(nn.Module):
             that keeps it above the floor. Such a model reads the noise's spectrum, and restores a
             picture's three colours together. It needs PPXA+, `adaptive`, `smooth` and
             `conditioned`.
+        as_operator: Whether it takes a PSF and a mask as one operator, as it does any other. That
+            is slower, and far better where much is missing.
         dimensions: The number of spatial axes.
         gradient: As in `unroll`. It is not saved.
     """
@@ -73,6 +76,7 @@ class Model(nn.Module):
         corrected: bool = False,
         dimensions: int = 2,
         gradient: Backprop | None = None,
+        as_operator: bool = False,
     ) -> None:
         super().__init__()
         require(dimensions in (1, 2, 3), f"dimensions must be 1, 2 or 3, not {dimensions!r}")
@@ -98,6 +102,7 @@ class Model(nn.Module):
             "denoising_layers": list(denoising_layers),
             "corrected": corrected,
             "dimensions": dimensions,
+            "as_operator": as_operator,
         }
         step = solver_named(solver)
         self.rule = Rule(step.form)
@@ -216,6 +221,8 @@ class Model(nn.Module):
         else:
             guide = guide_maps(normalised) if self.config["conditioned"] else None
             context = Context(normalised.features, guide)
+        if isinstance(normalised, Equivalent):
+            context = context._replace(as_image=normalised.as_image)
         if not isinstance(normalised.blur, Identity):
             every, skipped = self.config["adapt_every"], self.config["denoising_layers"]
             context = context._replace(adapt_every=every, skipped=skipped)

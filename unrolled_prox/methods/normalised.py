@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,6 +10,7 @@ from torch import Tensor
 from ..functions.fidelity import Fidelity, broadcast_mask, valid_mean
 from ..imaging import completion
 from ..imaging.forward import MULTIPLE, ForwardModel, Instrument
+from ..imaging.view import LEAST_CONTRAST
 from ..noise.laws import Laplace, Noise, Poisson
 from ..operators.bands import per_item
 from ..operators.base import Operator
@@ -20,8 +21,6 @@ from ..operators.grid import Grid
 FEATURES = ("noise", "psf_energy", "low_band", "information", "poisson", "laplace")
 
 _ROUGH_STEPS = 2
-# A scene is taken to have at least this fraction of the noise's standard deviation.
-LEAST_CONTRAST = 0.2
 
 
 class Statistics(NamedTuple):
@@ -91,6 +90,15 @@ class Normalised:
     def blur(self) -> Operator:
         return self.model.blur
 
+    @property
+    def passed(self) -> Tensor:
+        """|H|² at each frequency."""
+        return self.model.passed
+
+    def scene(self, x: Tensor) -> Tensor:
+        """Return an estimate in the units of the data, and as a view holds its planes."""
+        return x * per_item(self.contrast, x)
+
     def tikhonov(self, weight: Tensor) -> Tensor:
         """Return argmin ‖Hx − y‖²/σ² + weight·‖∇x‖² for the completed y; one weight per item."""
         grid = self.grid
@@ -98,11 +106,11 @@ class Normalised:
         spectrum = self.completed
         if isinstance(self.blur, Filter):
             spectrum = spectrum * self.blur.conjugate
-        return grid.array(spectrum * (1 / (self.blur.gram(grid) + damping)))
+        return grid.array(spectrum * (1 / (self.passed + damping)))
 
     def in_data_units(self, x: Tensor) -> Tensor:
         """Return an estimate on the grid with the size and the units of the original data."""
-        return self.model.cropped(x) * per_item(self.contrast, x)
+        return self.model.cropped(self.scene(x))
 
 
 def normalise(
@@ -131,13 +139,12 @@ def normalise(
         observed = torch.where(mask, observed, 0)
     model = instrument.model(observed, MULTIPLE)
     data, mask = model.padded(observed / per_item(contrast, observed)), model.seen(mask, observed)
-    grid, blur, noise = model.grid, model.blur, noise.rescaled(1 / contrast)
+    grid, power, noise = model.grid, model.passed, noise.rescaled(1 / contrast)
     roughness = Gradient().gram(grid)
-    power = cast(Tensor, blur.gram(grid)) * torch.ones_like(roughness)
     scene = power * scene_spectrum(roughness)
     covariance = scene + per_item(sigma**2, data)
     signal = noise.signal(data)
-    features = _features(sigma, power, roughness, scene / covariance, noise, grid)
+    features = features_of(sigma, power, roughness, scene / covariance, noise, grid)
     steps = _ROUGH_STEPS if is_rough else completion.STEPS
     whole = signal if mask is None else completion.completed(signal, mask, covariance, steps)
     fidelity, spectrum = noise.fidelity(data, mask), grid.spectrum(whole)
@@ -151,7 +158,7 @@ def scene_spectrum(roughness: Tensor) -> Tensor:
     return 0.15 / (roughness + 0.002)
 
 
-def _features(
+def features_of(
     sigma: Tensor, power: Tensor, roughness: Tensor, kept: Tensor, noise: Noise, grid: Grid
 ) -> Tensor:
     """Describe the noise and the blur. `kept` is the Wiener filter's gain at each frequency."""

@@ -6,19 +6,25 @@ import torch
 from torch import Tensor
 
 from ..functions.gaussian import GaussianFidelity
+from ..imaging.system import System
 from ..imaging.view import View
 from ..noise.fidelities import Bounded, Saturated
 from ..noise.laws import Gaussian, Poisson
 from ..noise.speckle import Speckle
 from ..operators.bands import per_item
+from .equivalent import equivalent
 from .normalised import Normalised, Statistics, normalise
 
 
-def as_white(view: View, *, is_plain: bool = False) -> Normalised:
+def as_white(view: View, *, is_plain: bool = False, as_operator: bool = False) -> Normalised:
     """Return the data, with the noise's spectrum beside it for a model that reads one.
 
     With `is_plain`, the data term is the law's own, with no variance per pixel and no saturation.
+    With `as_operator`, or if the view is more than one kernel, it is an `Equivalent`.
     """
+    if as_operator or view.colour_units or view.instrument.spans is not None:
+        described = equivalent(System.of_view(view), view.instrument.spacing)
+        return replace(described, is_estimated=view.noise.is_estimated)
     values, valid, clipped, noise, instrument, *_ = view
     law = noise.law
     if isinstance(law, Poisson) and not isinstance(law.read_noise, Tensor) and not law.read_noise:

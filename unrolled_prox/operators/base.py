@@ -43,6 +43,9 @@ class Operator(nn.Module):
     is_trusted = True
     # Whether it calls functions that a user gave it.
     runs_foreign_code = False
+    # The conjugate gradients that a linear step takes for it. Each starts from the last iterate, so
+    # the error of a few dies out as a solver settles.
+    inner_steps = 6
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -65,6 +68,10 @@ class Operator(nn.Module):
 
     def gram(self, grid: Grid) -> Gram:
         """Return L*L: a number, a real half spectrum if it is circulant, or else None."""
+        return None
+
+    def likeness(self, grid: Grid) -> Tensor | None:
+        """Return the half spectrum of a circulant matrix that is like L*L, if one is known."""
         return None
 
     def period(self, grid: Grid) -> tuple[int, ...] | None:

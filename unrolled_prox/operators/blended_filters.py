@@ -7,8 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .bands import squared_magnitude
 from .base import Operator
-from .convolution import require_matching_psfs, wrapped
+from .convolution import Convolution, require_matching_psfs, wrapped
 from .grid import Grid, constant_on_grid
 
 
@@ -31,16 +32,23 @@ class BlendedFilters(Operator):
         spans: Along each axis, the pixel of the first node and of the last. They may be off the
             grid, as for a tile. Beyond them the PSF stays that of the nearest node.
         grid: The grid of x and of Hx.
+        before: How many pixels at the end of each axis count as lying before its start.
     """
 
-    def __init__(self, psfs: Tensor, spans: Sequence[tuple[float, float]], grid: Grid) -> None:
+    def __init__(
+        self,
+        psfs: Tensor,
+        spans: Sequence[tuple[float, float]],
+        grid: Grid,
+        before: Sequence[int] | None = None,
+    ) -> None:
         super().__init__()
         ndim, sizes = grid.ndim, [int(size) for size in psfs.shape]
         self.grid, self.leading = grid, tuple(sizes[: -2 * ndim])
         nodes, taps = tuple(sizes[-2 * ndim : -ndim]), tuple(sizes[-ndim:])
-        axes = _cut(nodes, taps, tuple(spans), grid)
+        axes = _cut(nodes, taps, tuple(spans), tuple(before or [0] * ndim), grid)
         self.window = Grid(tuple(cells.pixels.shape[1] for cells in axes), grid.dtype, grid.device)
-        kernels = psfs.to(grid.device, grid.dtype)
+        self.kernels = kernels = psfs.to(grid.device, grid.dtype)
         # The windows are laid out as (*cell, *place), and so are these.
         self.shares: list[tuple[Tensor, ...]] = []
         pixels = torch.zeros((), dtype=torch.long, device=grid.device)
@@ -65,6 +73,14 @@ class BlendedFilters(Operator):
 
     def codomain(self, grid: Grid) -> Grid:
         return grid
+
+    def likeness(self, grid: Grid) -> Tensor:
+        # The mean of the nodes' |H|² is the transfer function of their mean autocorrelation.
+        taps, nodes = self.kernels.shape[-grid.ndim :], range(-2 * grid.ndim, -grid.ndim)
+        small = Grid(tuple(2 * n - 1 for n in taps), grid.dtype, grid.device)
+        power = squared_magnitude(torch.fft.rfftn(self.kernels, small.shape)).mean(tuple(nodes))
+        correlation = torch.fft.fftshift(small.array(power + 0j), grid.axes)
+        return Convolution(correlation).on(grid).transfer.real.clamp_min(0)
 
     def _spread(self, windows: Tensor, transfers: Tensor, axis: int) -> Tensor:
         """Return the spectra of the blurred cells, summed over their corners from `axis` on."""
@@ -111,15 +127,22 @@ class BlendedFilters(Operator):
 
 @constant_on_grid
 def _cut(
-    nodes: Sequence[int], taps: Sequence[int], spans: Sequence[tuple[float, float]], grid: Grid
+    nodes: Sequence[int],
+    taps: Sequence[int],
+    spans: Sequence[tuple[float, float]],
+    before: Sequence[int],
+    grid: Grid,
 ) -> list[_Cells]:
-    return [_cells(*each, grid) for each in zip(nodes, taps, spans, grid.shape, strict=True)]
+    axes = zip(nodes, taps, spans, before, grid.shape, strict=True)
+    return [_cells(*each, grid) for each in axes]
 
 
-def _cells(nodes: int, taps: int, span: tuple[float, float], length: int, grid: Grid) -> _Cells:
+def _cells(
+    nodes: int, taps: int, span: tuple[float, float], before: int, length: int, grid: Grid
+) -> _Cells:
     from scipy.fft import next_fast_len
 
-    in_nodes = np.interp(np.arange(length), span, [0, nodes - 1])
+    in_nodes = np.interp(np.arange(length) - before, span, [0, nodes - 1])
     cell = np.minimum(in_nodes.astype(int), max(nodes - 2, 0))
     used = np.arange(cell[0], cell[-1] + 1)
     starts, stops = (np.searchsorted(cell, used, side) for side in ("left", "right"))
@@ -129,7 +152,7 @@ def _cells(nodes: int, taps: int, span: tuple[float, float], length: int, grid: 
     upper = in_nodes[positions % length] - used[:, None]
     shares = np.stack([1 - upper, upper][:nodes]) * is_inside
     return _Cells(
-        torch.tensor(positions % length, device=grid.device),
+        torch.tensor((positions - before) % length, device=grid.device),
         torch.tensor(shares, dtype=grid.dtype, device=grid.device),
         int(used[0]),
     )

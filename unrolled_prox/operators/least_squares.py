@@ -15,9 +15,6 @@ from .grid import Grid
 from .polyphase import Polyphase, invert, is_definite
 from .spectral import SpectralOperator
 
-# Each solve starts from the last iterate, so the error of a few steps dies out as a solver settles.
-CONJUGATE_GRADIENT_STEPS = 6
-
 
 class Fit(NamedTuple):
     """The minimiser as an image `x` and as the problem's `variable`, and each term's Lᵢx."""
@@ -48,8 +45,17 @@ class LeastSquares:
         self.like = like
         self.grid = Grid.of(like)
         declared = [operator.gram(self.grid) for operator in operators]
+        self.is_declared = [gram is not None for gram in declared]
+        self.inner_steps = min(
+            (
+                each.inner_steps
+                for each, gram in zip(operators, declared, strict=True)
+                if gram is None
+            ),
+            default=Operator.inner_steps,
+        )
         self.is_scalar = all(isinstance(gram, float) for gram in declared)
-        self.is_direct = all(gram is not None for gram in declared)
+        self.is_direct = all(self.is_declared)
         self.polyphase = self._find_polyphase()
         if self.polyphase is not None:
             self.grams: Sequence[float | Tensor] = self._polyphase_grams(self.polyphase)
@@ -78,10 +84,10 @@ class LeastSquares:
             return Fit(x, x, self._spread(x, spectrum))
         else:
             x = conjugate_gradients(
-                lambda u: self._gather(self._spread(u)),
+                self._normal_product,
                 self._gather(targets),
                 guess,
-                CONJUGATE_GRADIENT_STEPS,
+                self.inner_steps,
                 lambda residual: self.grid.array(self.inverse * self.grid.spectrum(residual)),
             )
         return Fit(x, x, self._spread(x))
@@ -122,6 +128,17 @@ class LeastSquares:
         first, *rest = (self._per_matrix(eta) * gram for eta, gram in pairs)
         return sum(rest, first)
 
+    def _normal_product(self, x: Tensor) -> Tensor:
+        """Return Σ ηᵢ Lᵢ*Lᵢx, with one pair of FFTs for all the circulant terms."""
+        terms = list(zip(self.operators, self.weights, self.grams, self.is_declared, strict=True))
+        circulant = [eta * gram for _, eta, gram, is_declared in terms if is_declared]
+        total = self.grid.array(sum(circulant) * self.grid.spectrum(x)) if circulant else None
+        for operator, eta, _, is_declared in terms:
+            if not is_declared:
+                total = _accumulate(total, eta, operator.adjoint(operator(x)))
+        assert total is not None
+        return total
+
     def _gather(self, targets: Iterable[Signal]) -> Tensor:
         """Return Σ ηᵢ Lᵢ*vᵢ."""
         total = None
@@ -154,11 +171,13 @@ class LeastSquares:
                 yield operator.from_spectrum(spectrum) if operator.prefers_spectrum else operator(x)
 
     def _circulant_likeness(self, operator: Operator) -> Tensor:
-        """Return the spectrum that L*L would have if it acted everywhere as at the centre."""
-        impulse = torch.zeros_like(self.like)
-        centre: tuple[Any, ...] = (..., *(length // 2 for length in self.grid.shape))
-        impulse[centre].fill_(1)
-        power = self.grid.spectrum(operator.adjoint(operator(impulse))).abs()
+        """Return L's own likeness, or the spectrum of L*L if it acted as it does at the centre."""
+        power = operator.likeness(self.grid)
+        if power is None:
+            impulse = torch.zeros_like(self.like)
+            centre: tuple[Any, ...] = (..., *(length // 2 for length in self.grid.shape))
+            impulse[centre].fill_(1)
+            power = self.grid.spectrum(operator.adjoint(operator(impulse))).abs()
         peak = power.amax(self.grid.axes, keepdim=True)
         # The floor keeps the preconditioner definite, even if L does not see the centre.
         return torch.where(peak > 0, power + 1e-3 * peak, 1)

@@ -8,7 +8,7 @@ from .bands import Signal, add_scaled, per_item
 from .base import Gram, Operator
 from .conjugate_gradients import conjugate_gradients
 from .grid import Grid
-from .least_squares import CONJUGATE_GRADIENT_STEPS, Fit, LeastSquares
+from .least_squares import Fit, LeastSquares
 from .polyphase import Polyphase, invert
 from .spectral import SpectralOperator
 
@@ -54,7 +54,7 @@ class SynthesisLeastSquares(LeastSquares):
                 lambda u: pulled(u, self._spread(self.frame.adjoint(u))),
                 pulled(w, targets),
                 guess,
-                CONJUGATE_GRADIENT_STEPS,
+                self.inner_steps,
             )
             x = self.frame.adjoint(c)
             mapped = self._spread(x)

@@ -24,7 +24,10 @@ _GRADIENTS = {"backprop": Backprop, "checkpoint": Checkpoint, "implicit": Implic
 
 @dataclass(frozen=True)
 class ModelConfig:
-    """The arguments of `Model`, or `weights` to go on training: a file, or `learned`."""
+    """The arguments of `Model`, or `weights` to go on training: a file, or `learned`.
+
+    With `deepened`, those weights are spread over so many layers of a model `as_operator`.
+    """
 
     solver: str = "ppxa+"
     layers: int = 8
@@ -39,21 +42,28 @@ class ModelConfig:
     dimensions: Literal[2, 3] = 2
     gradient: Literal["backprop", "checkpoint", "implicit"] = "backprop"
     weights: Path | None = None
+    as_operator: bool = False
+    deepened: int | None = None
 
     def __post_init__(self) -> None:
         _require_among("solver", [self.solver], SOLVERS)
         _require_among("group", self.freeze, GROUPS)
         _require_among("group", () if isinstance(self.tied, bool) else self.tied, GROUPS)
         require_count("layers", self.layers)
+        if self.deepened is not None:
+            require_count("deepened", self.deepened)
+            require(self.weights is not None, "deepened needs weights to start from")
 
     def build(self, architecture: dict[str, Any] | None = None) -> Model:
         """Return the model to start from, or for a run that resumes, one of its `architecture`."""
-        settings = {k: v for k, v in vars(self).items() if k not in ("gradient", "weights")}
+        own = ("gradient", "weights", "deepened")
+        settings = {k: v for k, v in vars(self).items() if k not in own}
         gradient = _GRADIENTS[self.gradient]()
         if self.weights is None:
             return Model(**settings, gradient=gradient)
         # The file decides the architecture, and the config what of it learns.
         stored = Model.shipped() if self.weights == SHIPPED_NAME else Model.load(self.weights)
+        stored = stored if self.deepened is None else _deepened(stored, self.deepened)
         settings = {**(architecture or stored.config), "freeze": self.freeze}
         model = Model(**settings, gradient=gradient)
         if all(stored.config[k] == v for k, v in model.config.items() if k != "freeze"):
@@ -127,6 +137,18 @@ class TrainingConfig:
             require_count(name, getattr(self, name))
         require_count("batch_size", self.batch_size, maximum=_LARGEST)
         require_count("seed", self.seed, minimum=0)
+
+
+def _deepened(model: Model, layers: int) -> Model:
+    """Return a model of more layers, each of which starts as the nearest of these does."""
+    changes = {"layers": layers, "adapt_every": 1, "denoising_layers": [], "as_operator": True}
+    deeper, old = Model(**model.config | changes), model.config["layers"]
+    rows = [round(layer * (old - 1) / max(layers - 1, 1)) for layer in range(layers)]
+    wanted = deeper.state_dict()
+    deeper.load_state_dict(
+        {k: v if v.shape == wanted[k].shape else v[rows] for k, v in model.state_dict().items()}
+    )
+    return deeper
 
 
 def _require_among(what: str, names: Any, known: Any) -> None:

@@ -10,12 +10,15 @@ import torch
 from torch import Tensor
 
 from .._checks import require
+from ..imaging.system import System
 from ..imaging.view import Whole
 from ..methods.base import Networks, Run
+from ..methods.equivalent import equivalent
 from ..methods.learned import by_network
 from ..methods.model import Model
 from . import datasets, processes
 from .config import TrainingConfig
+from .instruments import draw_instrument
 from .mixture import Drawn, draw
 from .seeding import generator
 from .sources import open_source
@@ -24,6 +27,7 @@ _TRAINING, _VALIDATION = range(2)
 _VALIDATION_BATCHES = 48
 # So many grey crops share a kind of blur and noise. Processes share out whole groups.
 _GROUP = 4
+_TYPICAL_SIGMA = 4.0
 # Steps of this irrational size go round the kinds of batch more evenly than chance does.
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
@@ -67,8 +71,7 @@ class MixedTask:
             drawn = self._draw(self.images, step, _TRAINING, group)
             errors = _errors(model, drawn)
             # Without a floor, flat crops would dominate, which add little to a picture's error.
-            sigma = cast(Whole, drawn.view.whole).sigma[:: drawn.view.planes].to(errors)
-            losses.append((errors + 1.5 * sigma).log().mean())
+            losses.append((errors + 1.5 * _sigma(drawn, errors)).log().mean())
         return torch.stack(losses).mean()
 
     def score(self, model: Model) -> float:
@@ -79,6 +82,8 @@ class MixedTask:
     def previews(self, *models: Model) -> Iterator[list[Tensor]]:
         """For each validation batch, its first plane: observed, restored by each, and clean."""
         for drawn in self.validation:
+            if isinstance(drawn.view, System):
+                continue
             planes = drawn.view.values, *(_restored(m, drawn) for m in models), drawn.clean
             yield [plane[0].cpu() / math.sqrt(drawn.view.planes) for plane in planes]
 
@@ -92,13 +97,25 @@ class MixedTask:
         mixture = (
             replace(self.mixture, large=0) if index < self.mixture.large_from else self.mixture
         )
+        if mixture.instruments and rng.random() < mixture.instruments:
+            return draw_instrument(rng, images, self.size, self.crop, index * _GOLDEN % 1)
         return draw(rng, mixture, images, self.size, self.crop, index * _GOLDEN % 1)
 
 
 def _restored(model: Model, drawn: Drawn) -> Tensor:
     device = next(model.parameters()).device
+    if isinstance(drawn.view, System):
+        described = equivalent(drawn.view)
+        return described.in_data_units(model.estimate(described))
     view = drawn.view.mapped(lambda array: array.to(device))
     return by_network(view, model, Run(Networks())).scene
+
+
+def _sigma(drawn: Drawn, errors: Tensor) -> Tensor | float:
+    """Return each picture's noise, or for an operator a typical one."""
+    if isinstance(drawn.view, System):
+        return _TYPICAL_SIGMA
+    return cast(Whole, drawn.view.whole).sigma[:: drawn.view.planes][: len(errors)].to(errors)
 
 
 def _errors(model: Model, drawn: Drawn) -> Tensor:
@@ -106,6 +123,10 @@ def _errors(model: Model, drawn: Drawn) -> Tensor:
     estimate = _restored(model, drawn)
     clean = drawn.clean.to(estimate)
     difference = estimate - clean
+    if isinstance(drawn.view, System):
+        return difference.square().flatten(1).mean(1)
+    if drawn.view.colour_units:
+        return difference.square().reshape(3, len(difference) // 3, -1).mean((0, 2))
     if drawn.view.clipped is not None:  # Above white, the data says little and none is seen.
         white = datasets.WHITE * math.sqrt(drawn.view.planes)
         difference = torch.lerp(estimate.clamp_max(white) - clean.clamp_max(white), difference, 0.1)

@@ -12,8 +12,8 @@ from torch.nn import functional
 
 from .._checks import require
 from ..imaging.forward import Instrument
-from ..imaging.view import View, Whole, as_planes
-from ..methods.normalised import LEAST_CONTRAST
+from ..imaging.system import System
+from ..imaging.view import LEAST_CONTRAST, View, Whole, as_planes
 from ..noise.description import Description
 from ..noise.laws import Gaussian, Laplace, Noise, Poisson
 from ..noise.opponent import laws_of_planes
@@ -53,6 +53,8 @@ class Mixture:
         estimated: Of white noise, a level that is marked as an estimate, and is a little off.
         clipped: Values cut off at black and white, and highlights that are far above white.
         synthetic: Of the grey pictures, points, fibres, cells or shapes.
+        instruments: Of all batches, those that instead have holes, a mosaic, upscaling, a PSF that
+            varies, merged frames, or an operator as in tomography and magnetic resonance.
     """
 
     blurred: float = 0.5
@@ -68,6 +70,7 @@ class Mixture:
     estimated: float = 0.35
     clipped: float = 0.12
     synthetic: float = 0.07
+    instruments: float = 0.0
 
     def __post_init__(self) -> None:
         for name, share in vars(self).items():
@@ -82,7 +85,7 @@ class Mixture:
 class Drawn(NamedTuple):
     """A batch as `restore` would give it to a method. Scenes span 0 to `WHITE`."""
 
-    view: View
+    view: View | System
     clean: Tensor
 
 
@@ -111,11 +114,11 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     side = crop - extent - 3 if is_open else crop
     whole = side + extent - 1 if is_open else side
     zooms = (1.0, 1.5, 5.0) if is_large else (0.8 if kind == "camera" else 0.1, 1.0, 3.0)
-    scenes = [_scene(rng, images, whole, planes, zooms, mixture.synthetic) for _ in range(count)]
+    scenes = [scene(rng, images, whole, planes, zooms, mixture.synthetic) for _ in range(count)]
     clean, means, spreads = (torch.stack(column) for column in zip(*scenes, strict=True))
     is_clipped = kind != "camera" and rng.random() < mixture.clipped
     if is_clipped:
-        clean = torch.stack([_overexposed(rng, picture, is_blurred) for picture in clean])
+        clean = torch.stack([overexposed(rng, picture, is_blurred) for picture in clean])
     inside = slice((whole - side) // 2, (whole + side) // 2)
     seen = ..., inside, inside
 
@@ -133,7 +136,7 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
         clean, observed = (WHITE * torch.tensor(np.stack(c)) for c in zip(*pairs, strict=True))
         blurred = clean
     else:
-        law, observed = _noisy(rng, kind, blurred, sigma, means[:, 0] / math.sqrt(planes))
+        law, observed = noisy(rng, kind, blurred, sigma, means[:, 0] / math.sqrt(planes))
 
     clipped = None
     if is_clipped:
@@ -165,7 +168,7 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     return Drawn(View.of(pixels, noises, instrument, least, wholes), clean)
 
 
-def _scene(
+def scene(
     rng: Rng, images: Images, side: int, planes: int, zooms: tuple[float, ...], synthetic: float
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Return a crop, and the mean and contrast of each plane of the picture around it.
@@ -195,7 +198,7 @@ def _scene(
     return WHITE * crop[0], WHITE * around.mean(1), WHITE * around.std(1) * rng.uniform(0.8, 1.05)
 
 
-def _overexposed(rng: Rng, picture: Tensor, has_lamps: bool) -> Tensor:
+def overexposed(rng: Rng, picture: Tensor, has_lamps: bool) -> Tensor:
     """Return a picture whose brightest parts pass white; lamps and glints do so by far."""
     knee = float(picture.amax(0).flatten().quantile(1 - log_uniform(rng, 0.003, 0.25)))
     gain = min(WHITE / (knee + 1), 2.0)
@@ -208,7 +211,7 @@ def _sigma(rng: Rng, is_blurred: bool) -> float:
     return log_uniform(rng, *(usual if rng.random() < (0.3 if is_blurred else 0.65) else extreme))
 
 
-def _mistaken(rng: Rng, psf: Tensor, scene: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
+def _mistaken(rng: Rng, psf: Tensor, clean: Tensor, sigma: Tensor) -> tuple[Tensor, Tensor]:
     """Return PSFs that are stretched and smoothed a little, and the variance to allow for that."""
     wrong = []
     for kernel in psf[:, 0].numpy():
@@ -217,7 +220,7 @@ def _mistaken(rng: Rng, psf: Tensor, scene: Tensor, sigma: Tensor) -> tuple[Tens
         kernel = ndimage.gaussian_filter(kernel, rng.uniform(0, 0.6), mode="constant")
         wrong.append(torch.tensor(kernel / kernel.sum()))
     change = torch.stack(wrong)[:, None] - psf
-    misfit = Convolution(change)(scene).square().flatten(1).mean(1).sqrt()
+    misfit = Convolution(change)(clean).square().flatten(1).mean(1).sqrt()
     # `restore` finds a misfit only once it stands out from the noise.
     is_found = torch.tensor(rng.random(len(psf)) < 0.4)
     most = sigma * torch.where(is_found, 4, 0.8)
@@ -226,7 +229,7 @@ def _mistaken(rng: Rng, psf: Tensor, scene: Tensor, sigma: Tensor) -> tuple[Tens
     return psf + per_item(share, psf) * change, allowance
 
 
-def _noisy(
+def noisy(
     rng: Rng, kind: str, blurred: Tensor, sigma: Tensor, mean: Tensor
 ) -> tuple[Noise, Tensor]:
     """Return a law whose root mean square is `sigma` or grows with it, and a sample of it."""

@@ -26,5 +26,5 @@ def recorrupted(observed: Tensor, law: Noise, generator: torch.Generator) -> tup
         change = law.gain * (kept / KEPT - counts)
     else:
         unit = torch.randn(observed.shape, generator=generator)
-        change = math.sqrt(1 / KEPT - 1) * local_variance(observed, law).sqrt() * unit
+        change = math.sqrt(1 / KEPT - 1) * local_variance(observed, None, law).sqrt() * unit
     return observed + change, observed - change * KEPT / (1 - KEPT)

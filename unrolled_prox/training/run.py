@@ -24,6 +24,7 @@ from .datasets import WHITE
 from .logs import COLUMNS
 from .loop import BEST, LAST, fit
 from .mixed_task import MixedTask
+from .mixture import Mixture
 from .task import Task
 
 logger = logging.getLogger(__name__)
@@ -221,7 +222,10 @@ def _check_resumable(folder: Path, identity: dict[str, Any], steps: int) -> None
         return
     last = Snapshot.load(folder / LAST)
     # A key that a later release added is not in an older checkpoint.
-    changed = [key for key, value in identity.items() if last.description.get(key, value) != value]
+    stored = identity | last.description
+    if identity["mixture"] and stored["mixture"]:
+        stored["mixture"] = dataclasses.asdict(Mixture()) | stored["mixture"]
+    changed = [key for key, value in identity.items() if stored[key] != value]
     if changed:
         raise ValueError(
             f"{folder} holds a run with another {changed[0]}: give a new output folder, or delete "

@@ -1,0 +1,178 @@
+"""Any linear measurement in one form: y = Ax + noise, with the noise white and of unit variance.
+
+That is the form of a user's operator, and of a view that is more than a picture behind one kernel.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..functions.fidelity import valid_mean
+from ..noise.opponent import from_opponent, to_opponent
+from ..operators.bands import inner, item_sum, per_item, safe_divide
+from ..operators.base import Operator
+from ..operators.grid import Grid
+from ..operators.probes import probed_likeness
+from .forward import MULTIPLE, ForwardModel, Instrument
+from .view import LEAST_CONTRAST, View
+
+Map = Callable[[Tensor], Tensor]
+
+# Of an operator's greatest power: what rounding leaves of a constant that it does not see.
+_BLIND = 1e-6
+
+
+class Whitened(Operator):
+    """Ax = gains·map(x), which knows the circulant matrix that is most like A*A."""
+
+    # Each layer starts from the last one's solution, and the likeness is a good one.
+    inner_steps = 3
+
+    def __init__(self, function: Map, transpose: Map, gains: Tensor, spectrum: Tensor) -> None:
+        super().__init__()
+        self.function, self.transpose = function, transpose
+        self.gains, self.spectrum = gains, spectrum
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.gains * self.function(x)
+
+    def adjoint(self, y: Tensor) -> Tensor:
+        return self.transpose(self.gains * y)
+
+    def likeness(self, grid: Grid) -> Tensor:
+        return self.spectrum
+
+    def times(self, factor: Tensor) -> "Whitened":
+        """Return it multiplied by one number for each picture."""
+        gains = self.gains * per_item(factor, self.gains)
+        spectrum = self.spectrum * per_item(factor**2, self.spectrum)
+        return Whitened(self.function, self.transpose, gains, spectrum)
+
+
+class System(NamedTuple):
+    """The unknown x is `(picture, channel, *grid)`. A picture's colours are its `opponent` planes.
+
+    Attributes:
+        operator: A.
+        data: y, which is zero where nothing was observed.
+        model: Holds the grid, and the window on it that is wanted.
+        channels: How many x has.
+        contrast: The standard deviation of the blurred scene, `(picture,)`; of its brightness.
+        missing: On the grid, the share of each pixel's channels that is known to be unobserved.
+        floor: The least that x can be, which broadcasts; None if that is unknown.
+        as_scene: Turns x into the scene as the caller holds it, still on the grid.
+    """
+
+    operator: Whitened
+    data: Tensor
+    model: ForwardModel
+    channels: int
+    contrast: Tensor
+    missing: Tensor
+    floor: Tensor | None
+    as_scene: Map
+
+    @property
+    def is_colour(self) -> bool:
+        return _is_colour(self.channels, self.model.grid)
+
+    @classmethod
+    def of_view(cls, view: View) -> "System":
+        """Take a view, whose clipped pixels then count as unobserved."""
+        model, units = view.instrument.model(view.values, MULTIPLE), view.colour_units
+        channels = len(units) or view.planes
+
+        def grouped(planes: Tensor) -> Tensor:
+            if units:
+                return torch.cat(planes.chunk(channels), 1)
+            return planes.reshape(-1, channels, *planes.shape[2:])
+
+        def as_scene(x: Tensor) -> Tensor:
+            if units:
+                colours = zip(from_opponent(x.split(1, 1)), units, strict=True)
+                return torch.cat([colour / unit for colour, unit in colours])
+            return x.flatten(0, 1)[:, None]
+
+        def transpose(y: Tensor) -> Tensor:
+            if not units:
+                return grouped(model.blur.adjoint(y.flatten(0, 1)[:, None]))
+            colours = model.blur.adjoint(torch.cat(y.split(1, 1))).chunk(channels)
+            return torch.cat(to_opponent([c / u for c, u in zip(colours, units, strict=True)]), 1)
+
+        view = view.weighted()
+        assert view.valid is not None and view.noise.measured is not None
+        gains = view.valid * view.noise.measured.rsqrt()
+        scale = torch.cat([gains.new_full((1, 1), unit) for unit in units or [1.0] * channels], 1)
+        scale = scale[(..., *[None] * model.grid.ndim)]
+        spectrum = grouped(gains.square().mean(model.grid.axes, keepdim=True) * model.passed)
+        spectrum = (spectrum / scale**2).mean(1, keepdim=True) if units else spectrum
+        contrast = grouped(per_item(_contrast(view), gains)) * scale
+        contrast = contrast.sum(1) / math.sqrt(channels) if units else contrast[:, 0]
+        floor = None
+        if view.least is not None and not units:
+            floor = grouped(per_item(view.least, gains))
+        gains, data = grouped(model.padded(gains)), grouped(model.padded(gains * view.values))
+        operator = Whitened(lambda x: grouped(model.blur(as_scene(x))), transpose, gains, spectrum)
+        missing = (gains == 0).to(gains).mean(1, keepdim=True)
+        return cls(operator, data, model, channels, contrast.flatten(), missing, floor, as_scene)
+
+    @classmethod
+    def of_operator(
+        cls, operator: Operator, observed: Tensor, gains: Tensor, like: Tensor
+    ) -> "System":
+        """Take an operator's values, 1/σ for each or 0 if it is unobserved, and a tensor like x."""
+        channels, ndim = like.shape[1], like.ndim - 2
+        is_even = all(length % MULTIPLE == 0 for length in like.shape[2:])
+        model = Instrument.of(None, ndim, "periodic" if is_even else "open").model(like, MULTIPLE)
+        is_colour, bound = _is_colour(channels, model.grid), operator.on(Grid.of(like))
+
+        def as_scene(x: Tensor) -> Tensor:
+            return torch.stack(from_opponent(x.unbind(1)), 1) if is_colour else x
+
+        def function(x: Tensor) -> Tensor:
+            return bound(model.cropped(as_scene(x)))
+
+        def transpose(y: Tensor) -> Tensor:
+            x = model.padded(bound.adjoint(y))
+            return torch.stack(to_opponent(x.unbind(1)), 1) if is_colour else x
+
+        gains, inside = gains.expand(observed.shape), model.padded(torch.ones_like(like))
+        spectrum = probed_likeness(lambda x: transpose(gains**2 * function(x)), inside)
+        whitened = Whitened(function, transpose, gains, spectrum)
+        data = gains * torch.where(gains > 0, observed, 0)
+        # Without its mean, the data's energy is that of the noise plus Σ likeness·|X|².
+        rest = data - whitened(level_of(whitened, data, inside))
+        count = item_sum(gains > 0) * (1 + data.is_complex())
+        peak = spectrum.flatten(1).amax(1) * like[0, 0].numel() * (1 if is_colour else channels)
+        energy = (inner(rest, rest) - count).maximum(LEAST_CONTRAST**2 * count)
+        contrast = safe_divide(energy, peak).sqrt()
+        return cls(whitened, data, model, channels, contrast, 1 - inside[:, :1], None, as_scene)
+
+
+def level_of(operator: Whitened, data: Tensor, like: Tensor) -> Tensor:
+    """Return the x with constant channels that fits the data best, one channel after another."""
+    x, peak = torch.zeros_like(like), operator.spectrum.flatten(1).amax(1)
+    for channel in range(like.shape[1]):
+        one = torch.zeros_like(like)
+        one[:, channel].fill_(1)
+        mapped = operator(one)
+        seen = inner(mapped, mapped) + _BLIND * peak * math.prod(like.shape[2:])
+        level = safe_divide(inner(mapped, data), seen)
+        x, data = x + per_item(level, x) * one, data - per_item(level, data) * mapped
+    return x
+
+
+def _contrast(view: View) -> Tensor:
+    if view.whole is not None:
+        return view.whole.contrast
+    assert view.noise.measured is not None
+    mean, noise = (valid_mean(a, view.valid) for a in (view.values, view.noise.measured))
+    variance = valid_mean((view.values - per_item(mean, view.values)) ** 2, view.valid)
+    return (variance - noise).maximum(LEAST_CONTRAST**2 * noise).sqrt().clamp_min(1e-12)
+
+
+def _is_colour(channels: int, grid: Grid) -> bool:
+    return (channels, grid.ndim) == (3, 2)
