@@ -23,6 +23,7 @@ from .functions.power import ThresholdedPower as ThresholdedPower
 from .functions.reweighting import Cauchy as Cauchy
 from .functions.total_variation import TotalVariation as TotalVariation
 from .images.restore import restore_image as restore_image
+from .integrations.plug_and_play import LearnedPrior as LearnedPrior
 from .integrations.plug_and_play import PlugAndPlay as PlugAndPlay
 from .learning.gradients import Checkpoint as Checkpoint
 from .learning.gradients import Implicit as Implicit
@@ -41,11 +42,13 @@ from .operators.decimation import Decimation as Decimation
 from .operators.differences import Gradient as Gradient
 from .operators.finite_convolution import FiniteConvolution as FiniteConvolution
 from .operators.linear_map import LinearMap as LinearMap
+from .operators.stack import Stack as Stack
 from .operators.varying_blur import VaryingBlur as VaryingBlur
 from .psf.estimate import estimate_psf as estimate_psf
 from .restoration.check import Check as Check
 from .restoration.diagnose import Diagnosis as Diagnosis
 from .restoration.diagnose import diagnose as diagnose
+from .restoration.fuse import fuse as fuse
 from .restoration.restore import restore as restore
 from .restoration.restorer import Restorer as Restorer
 from .restoration.scoring import check as check

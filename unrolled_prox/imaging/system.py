@@ -5,16 +5,20 @@ That is the form of a user's operator, and of a view that is more than a picture
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..functions.fidelity import valid_mean
+from .._checks import require
+from ..functions.fidelity import broadcast_mask, valid_mean
+from ..noise.laws import Gaussian, Noise
 from ..noise.opponent import from_opponent, to_opponent
+from ..operators.adjoint_check import require_true_adjoint
 from ..operators.bands import inner, item_sum, per_item, safe_divide
 from ..operators.base import Operator
 from ..operators.grid import Grid
+from ..operators.linear_map import LinearMap
 from ..operators.probes import probed_likeness
 from .forward import MULTIPLE, ForwardModel, Instrument
 from .view import LEAST_CONTRAST, View
@@ -150,6 +154,50 @@ class System(NamedTuple):
         energy = (inner(rest, rest) - count).maximum(LEAST_CONTRAST**2 * count)
         contrast = safe_divide(energy, peak).sqrt()
         return cls(whitened, data, model, channels, contrast, 1 - inside[:, :1], None, as_scene)
+
+
+def unknown_like(operator: Operator, observed: Tensor) -> tuple[Operator, Tensor]:
+    """Return the operator, tested, and zeros with the shape of the x that gives such data."""
+    form, zeros = f"{tuple(observed.shape)} {observed.dtype}", torch.zeros_like(observed)
+    advice = "observed must be what the operator returns, with its batch axis"
+    try:
+        with torch.no_grad():
+            like = torch.zeros_like(operator.adjoint(zeros))
+            Grid.of(like)
+            mapped = operator(like)
+    except (RuntimeError, IndexError, ValueError, TypeError) as error:
+        raise ValueError(f"{advice}, but on {form} it fails: {error}") from error
+    require(
+        isinstance(mapped, Tensor) and (mapped.shape, mapped.dtype) == (zeros.shape, zeros.dtype),
+        f"{advice}, but it is {form}, where the operator gives"
+        f" {tuple(getattr(mapped, 'shape', ()))} {getattr(mapped, 'dtype', '')}",
+    )
+    try:
+        require_true_adjoint(operator, like)
+    except ValueError:
+        if not hasattr(operator, "physics"):
+            raise
+        # Some of deepinv's adjoints are only approximate.
+        return unknown_like(LinearMap(operator.physics.A, shape=like.shape[1:]), observed)  # type: ignore[union-attr, arg-type]
+    return operator, like
+
+
+def gains_of(
+    observed: Tensor, noise: Noise, mask: Any = None, variance: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
+    """Return 1/σ for each of an operator's values, or 0 if it is unobserved, and their signal."""
+    require(
+        isinstance(noise, Gaussian) or not observed.is_complex(),
+        f"complex data takes Gaussian noise, not {type(noise).__name__}",
+    )
+    valid = observed.isfinite()
+    valid = valid if mask is None else valid & broadcast_mask(mask, observed)
+    observed = torch.where(valid, observed, 0)
+    if variance is None:
+        # One photon more keeps a count of zero from passing for an exact value.
+        variance = noise.variance(observed.real + per_item(getattr(noise, "gain", 0.0), observed))
+    valid = valid & (variance > 0) & variance.isfinite()
+    return valid * torch.where(valid, variance, 1).rsqrt(), noise.signal(observed)
 
 
 def level_of(operator: Whitened, data: Tensor, like: Tensor) -> Tensor:

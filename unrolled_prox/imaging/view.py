@@ -220,7 +220,7 @@ class View(NamedTuple):
         )
 
     def weighted(self) -> "View":
-        """Return it with a mask, a variance for each pixel and no other noise. Clipping is a gap."""
+        """Return it with a mask, and each pixel's variance as its only noise. Clipping is a gap."""
         values, valid, clipped, noise, *_ = self
         valid = torch.ones_like(values, dtype=torch.bool) if valid is None else valid
         variance = noise.measured
@@ -238,8 +238,22 @@ class View(NamedTuple):
     @classmethod
     def of_colours(cls, views: Sequence["View"], units: Sequence[float]) -> "View":
         """Return one view of pictures' red, green and blue, given a view and a unit for each."""
-        apart = [view.weighted()._replace(least=None) for view in views]
+        apart = [view.weighted() for view in views]
+        if any(view.least is None for view in views):
+            apart = [view._replace(least=None) for view in apart]
         return cls.joined(apart)._replace(colour_units=tuple(units))
+
+    @classmethod
+    def of_each_colour(
+        cls, observed: Tensor, psf: Tensor | None, noise: Noise, mask: Any, boundary: Boundary
+    ) -> "View":
+        """Like `of_channels` for a picture, whose colours may each have a mask and a PSF."""
+        masks = [None] * 3 if mask is None else broadcast_mask(mask, observed).split(1, 1)
+        is_shared = psf is None or psf.ndim == 2 or psf.shape[1] == 1
+        psfs = [psf] * 3 if psf is None or is_shared else psf.split(1, 1)
+        each = zip(observed.split(1, 1), psfs, masks, strict=True)
+        views = [cls.of_channels(plane, own, noise, valid, boundary) for plane, own, valid in each]
+        return cls.of_colours(views, [1.0] * 3)
 
     def as_channels(self, planes: Tensor) -> Tensor:
         """Return an array of its planes as `(picture, channel, *spatial)`."""

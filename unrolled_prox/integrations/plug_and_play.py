@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from .._checks import require, require_positive
 from .._settings import Settings
 from ..functions.base import Function, Term
+from ..methods.model import Model
+from ..noise.laws import Gaussian
 
 Denoise = Callable[[Tensor, Tensor], Tensor]
 
@@ -67,3 +69,28 @@ class _Denoising(Function, Settings):
             "the denoiser must return a tensor with the shape of its input",
         )
         return denoised.to(v.dtype)  # Under autocast a network returns half precision.
+
+
+class LearnedPrior(PlugAndPlay):
+    """The shipped model as a prior, for pictures: a `PlugAndPlay` term that needs no denoiser.
+
+    Args:
+        sigma: As in `PlugAndPlay`: about the size of the errors that it is to remove.
+        weight: Likewise.
+        model: Another `Model` to denoise with. Its weights train with the problem's.
+    """
+
+    def __init__(
+        self, sigma: float | Tensor, weight: float | Tensor = 1.0, *, model: Model | None = None
+    ) -> None:
+        model = Model.shipped().requires_grad_(False) if model is None else model
+        super().__init__(_Denoiser(model), sigma, weight)
+
+
+class _Denoiser(nn.Module):
+    def __init__(self, model: Model) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, x: Tensor, sigma: Tensor) -> Tensor:
+        return self.model(x, None, Gaussian(sigma))

@@ -21,11 +21,13 @@ class Networks(NamedTuple):
         rule: The fitted `Rule`, if a method needs it.
         shipped: The learned `Model`, likewise.
         given: The user's solver or network.
+        deep: The `Model` for operators, if a method needs it.
     """
 
     rule: Any = None
     shipped: Any = None
     given: nn.Module | None = None
+    deep: Any = None
 
 
 class Run(NamedTuple):
@@ -95,6 +97,10 @@ class Method:
     def suited_to(self, scene: Scene) -> "Method":
         """Return it with its decisions made."""
         return self
+
+    def for_unlike_colours(self) -> "Method | None":
+        """Return it as it takes a view with `colour_units`, or None if it cannot."""
+        return None
 
     def decide(self, scene: Scene) -> Choice:
         """Return what to run when a user names it."""

@@ -42,6 +42,9 @@ class Binned(Method):
         vars(coarse)["need_of_floor"] = scene.need_of_floor  # Binning does not change that.
         return self.inner.objection(coarse)
 
+    def suited_to(self, scene: Scene) -> "Binned":
+        return Binned(self.inner.suited_to(scene))
+
     def __call__(self, view: View, run: Run) -> Estimate:
         def doubled(estimate: Estimate) -> Estimate:
             rows, columns = view.values.shape[-2:]
@@ -88,6 +91,7 @@ def _halved(view: View) -> View:
         instrument=instrument._replace(
             psf=None if instrument.psf is None else _halved_psf(instrument.psf),
             extents=[extent // 2 + 1 for extent in instrument.extents],
+            spans=instrument.spans and [(a / 2 - 0.25, b / 2 - 0.25) for a, b in instrument.spans],
         ),
         whole=None if whole is None else whole._replace(sigma=whole.sigma / 2),
     )

@@ -248,7 +248,7 @@ def _setup(view: View, steps: int, has_ground: bool, strength: float, o: Constan
 
     spacing, spectrum = view.instrument.spacing, view.noise.spectrum
     roughness = Gradient(spacing).gram(grid)
-    passed = cast(Tensor, model.blur.gram(grid)) * torch.ones_like(roughness)
+    passed = model.passed
     colour = power_on(grid, spectrum) if isinstance(spectrum, Tensor) else 1
     priors, etas = [], [o.data_eta * density * typical]
     terms = (Laplacian(spacing), roughness * roughness), (Gradient(spacing), roughness)

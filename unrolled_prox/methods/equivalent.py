@@ -29,7 +29,8 @@ _STAGES = ((30.0, 5), (1.0, 7))
 _WINDOW = 16.0
 # Frequencies that pass with less power than this are not raised further when a residual is drawn.
 _FAINT = 0.05
-_MOST_SIGMA = 4.0
+# The range of the noise, over the contrast.
+_LEAST_SIGMA, _MOST_SIGMA = 1e-3, 4.0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -73,7 +74,11 @@ class Equivalent(Normalised):
 def equivalent(system: System, spacing: Sequence[float] | None = None) -> Equivalent:
     """Describe a system, by restoring a simulated scene through it. All is differentiable."""
     grid, contrast = system.model.grid, system.contrast
-    operator, data = system.operator.times(contrast), system.data
+    # Data that claims to be more exact than the steps can solve for is trusted a little less.
+    highest = system.operator.spectrum.mean(1).flatten(1).amax(1) * contrast**2
+    trust = (highest * _LEAST_SIGMA**2).clamp_min(1).rsqrt()
+    operator = system.operator.times(contrast * trust)
+    data = system.data * per_item(trust, system.data)
     prior, likeness = prior_of(system), operator.spectrum.mean(1, keepdim=True)
     peak = likeness.flatten(1).amax(1).clamp_min(_MOST_SIGMA**-2)
     like = contrast.new_zeros(len(contrast), system.channels, *grid.shape)

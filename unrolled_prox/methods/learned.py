@@ -4,7 +4,7 @@ import threading
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -23,7 +23,9 @@ from .white_noise import as_white
 # The range of the shipped model's training. Noise is a share of the contrast.
 _LEAST_NOISE, _MOST_NOISE, _MOST_PHOTON_NOISE = 0.0025, 3.0, 1.5
 _WIDEST_PSF = 27
-_MOST_MISSING = 0.5
+_MOST_MISSING, _MOST_UPSCALING = 0.9, 4
+# With more of the pixels missing, the deeper model is the better one.
+_FEW_MISSING = 0.25
 # Once the PSF is this share of a side, so many pixels depend on the scene beyond an open border
 # that the model often loses to the classical solver.
 _WIDEST_RIM = 0.1
@@ -31,16 +33,27 @@ _WIDEST_RIM = 0.1
 
 @dataclass(frozen=True)
 class Learned(Method):
-    """The shipped model."""
+    """The shipped model, or the deeper one for operators if it `is_deep`."""
 
-    name, label, allows_for_psf, networks = "learned", "learned", True, ("shipped",)
-    iterates = False
+    is_deep: bool = False
+
+    name, label, allows_for_psf, iterates = "learned", "learned", True, False
+
+    @property
+    def networks(self) -> tuple[str, ...]:  # type: ignore[override]
+        return ("deep" if self.is_deep else "shipped",)
+
+    def suited_to(self, scene: Scene) -> "Learned":
+        return Learned(_needs_depth(scene))
+
+    def for_unlike_colours(self) -> "Learned":
+        return Learned(is_deep=True)
 
     def objection(self, scene: Scene) -> Objection:
         options = scene.options
         rim = max((width - 1) / n for width, n in zip(options.widths, scene.shape, strict=True))
         near_border = Objection(
-            _past(rim, _WIDEST_RIM) * (options.boundary == "open"),
+            _past(rim, _WIDEST_RIM) * (options.boundary == "open" and not _needs_depth(scene)),
             "the learned model can lose when so much of an image is near its border",
         )
         objections = _outside_training(scene), Fitted().objection(scene), near_border
@@ -58,7 +71,7 @@ class Learned(Method):
         return 1700 if planes > 1 else 900
 
     def __call__(self, view: View, run: Run) -> Estimate:
-        return by_network(view, run.networks.shipped, run)
+        return by_network(view, run.networks.deep if self.is_deep else run.networks.shipped, run)
 
 
 @dataclass(frozen=True)
@@ -68,17 +81,22 @@ class Given(Method):
     Attributes:
         title: The name of its class.
         is_corrected: Whether it is a model that reads a picture's planes together.
+        as_operator: Whether it also does so if each colour was seen differently.
         has_floor: Whether the user gave one. It is held to no other.
     """
 
     title: str
     is_corrected: bool = False
+    as_operator: bool = False
     has_floor: bool = False
 
     name, label, iterates, networks = "given", "given", False, ("rule",)
 
     def suited_to(self, scene: Scene) -> "Given":
-        return Given(self.title, self.is_corrected, not scene.options.finds_floor)
+        return replace(self, has_floor=not scene.options.finds_floor)
+
+    def for_unlike_colours(self) -> "Given | None":
+        return self if self.is_corrected and self.as_operator else None
 
     def decide(self, scene: Scene) -> Choice:
         return super().decide(scene)._replace(reason=f"{self.title} was asked for")
@@ -109,6 +127,10 @@ def by_network(view: View, network: Model | Unrolled, run: Run) -> Estimate:
         return estimate(network(*run.networks.rule(normalised, strength)))
 
 
+def _needs_depth(scene: Scene) -> bool:
+    return scene.options.varies or scene.options.upscale > 1 or scene.missing > _FEW_MISSING
+
+
 def _past(value: float, limit: float) -> float:
     """Return 0 up to a limit, and 1 from twice that on."""
     return beyond(value, limit * 2**0.5)
@@ -121,13 +143,13 @@ def _outside_training(scene: Scene) -> Objection:
     most = _MOST_PHOTON_NOISE if isinstance(law, Poisson) else _MOST_NOISE
     limits = {
         f"{type(law).__name__} noise": type(law) not in (Gaussian, Poisson, Laplace),
-        "upscaling": options.upscale > 1,
+        "so much upscaling": options.upscale > _MOST_UPSCALING,
         "oblong pixels": options.spacing is not None,
         "so little noise": _past(_LEAST_NOISE, scene.noise),
         "so much noise": _past(scene.noise, most),
-        # These two are squared, as it fails quickly past them.
+        # Squared, as it fails quickly past this.
         "so wide a PSF": _past(max(options.widths) ** 2, _WIDEST_PSF**2),
-        "so many missing pixels": _past(scene.missing**2, _MOST_MISSING**2),
+        "so many missing pixels": _past(1 - _MOST_MISSING, max(1 - scene.missing, 1e-9)),
     }
     what = max(limits, key=limits.__getitem__)
     return Objection(float(limits[what]), f"the learned model was not trained for {what}")

@@ -18,12 +18,14 @@ from torch import Tensor
 
 from ..imaging import completion
 from ..imaging.light import Estimate
+from ..imaging.system import Whitened, level_of
 from ..imaging.view import View
 from ..noise.patches import some_patches
 from ..noise.spectrum import power_at
 from ..operators.bands import per_item
 from ..operators.differences import Gradient
 from .base import Method, Objection, Run
+from .equivalent import linear_estimate
 from .scene import Scene, beyond
 
 _ORDERS = (1.0, 1.5, 2.0, 3.0)
@@ -87,11 +89,16 @@ class Linear(Method):
         squares = per_item(squares.repeat(values.shape[0] // view.planes), values)
         roughness = Gradient(_spacing(instrument.spacing, grid.ndim, self.depth)).gram(grid)
         penalty = run.strength * (squares * roughness) ** self.order
-        passed: Any = model.blur.gram(grid)
-        if seen is not None:
-            data = completion.completed(data, seen, 1 + passed / (penalty + 1e-4), completion.STEPS)
-        spectrum = grid.spectrum(model.blur.adjoint(data))
-        x = grid.array(spectrum * (1 / (passed + penalty + 1e-12)))
+        passed, blur = model.passed, model.blur
+        if seen is not None and instrument.spans is not None:
+            operator = Whitened(blur, blur.adjoint, seen.to(data), passed)
+            mean = level_of(operator, data * seen, data)
+            x = linear_estimate(operator, data * seen, 1 / (penalty + 1e-6), mean)
+        else:
+            if seen is not None:
+                covariance = 1 + passed / (penalty + 1e-4)
+                data = completion.completed(data, seen, covariance, completion.STEPS)
+            x = grid.array(grid.spectrum(blur.adjoint(data)) * (1 / (passed + penalty + 1e-12)))
 
         def estimate(x: Tensor) -> Estimate:
             floor = None if view.least is None else per_item(view.least, x)

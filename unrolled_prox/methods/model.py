@@ -13,6 +13,7 @@ from .._tensors import as_real
 from ..functions.base import Term
 from ..functions.box import Box
 from ..imaging.forward import Boundary, Instrument
+from ..imaging.system import System, gains_of, unknown_like
 from ..imaging.view import View
 from ..learning.thresholds import Context
 from ..learning.unrolled import MOST_LAYERS, Unrolled
@@ -22,8 +23,9 @@ from ..noise.opponent import from_opponent
 from ..operators.bands import per_item
 from ..operators.base import Identity
 from ..operators.grid import Grid
+from ..operators.linear_map import as_operator, is_operator
 from ..solvers.driver import Backprop
-from ..solvers.names import solver_named
+from ..solvers.names import SOLVERS, solver_named
 from ..solvers.problem import Problem
 from .context import detailed_context, feature_count, guide_maps
 from .equivalent import Equivalent, equivalent
@@ -32,6 +34,7 @@ from .rule import Rule
 from .white_noise import as_white
 
 SHIPPED = Path(__file__).with_name("learned.safetensors")
+OPERATORS = "operators"
 
 
 class Model(nn.Module):
@@ -122,7 +125,7 @@ class Model(nn.Module):
     def forward(
         self,
         observed: Tensor,
-        psf: Tensor | None,
+        psf: Any,
         noise: Noise,
         *,
         mask: Tensor | None = None,
@@ -130,10 +133,16 @@ class Model(nn.Module):
     ) -> Tensor:
         """Restore a `(batch, channel, *spatial)` tensor, for a PSF of any scale or None.
 
-        A corrected model takes three channels of a 2-D picture for red, green and blue.
+        A corrected model takes three channels of a 2-D picture for red, green and blue. With an
+        operator in place of the PSF, `observed` is what that returns, and the result what it takes.
         """
         normalised = self._normalise(observed, psf, noise, mask, boundary)
-        x = normalised.in_data_units(self.estimate(normalised)).reshape(observed.shape)
+        x = normalised.in_data_units(self.estimate(normalised))
+        if is_operator(psf):
+            return as_operator(psf).as_unknown(x)
+        if self._joins_unlike_colours(observed):
+            return torch.cat(x.chunk(3), 1)
+        x = x.reshape(observed.shape)
         return x if normalised.planes == 1 else torch.stack(from_opponent(x.unbind(1)), 1)
 
     def estimate(self, observation: Normalised, strength: float = 1.0) -> Tensor:
@@ -183,26 +192,38 @@ class Model(nn.Module):
         return model
 
     @classmethod
-    def shipped(cls, solver: str = "ppxa+") -> "Model":
-        """Return a copy of the trained model for a solver.
+    def shipped(cls, name: str = "ppxa+") -> "Model":
+        """Return a copy of a trained model: `"ppxa+"`, `"msist"` or `"douglas-rachford"`.
 
-        That of `"ppxa+"` is the one behind `restore(..., method="learned")`.
+        The first is the one behind `restore(..., method="learned")`. For operators, mosaics and
+        wide gaps that takes a deeper one, `"operators"`.
         """
-        solver_named(solver)  # It names the choices.
-        return cls.load(SHIPPED if solver == "ppxa+" else SHIPPED.with_stem(solver))
+        names = [*SOLVERS, OPERATORS]
+        require(name in names, f"no model is called {name!r}; use one of {', '.join(names)}")
+        return cls.load(SHIPPED if name == "ppxa+" else SHIPPED.with_stem(name))
 
     def _normalise(
         self,
         observed: Tensor,
-        psf: Tensor | None,
+        psf: Any,
         noise: Noise,
         mask: Tensor | None,
         boundary: Boundary,
     ) -> Normalised:
+        if is_operator(psf):
+            operator, like = unknown_like(as_operator(psf), observed)
+            gains, signal = gains_of(observed, noise, mask)
+            return equivalent(System.of_operator(operator, signal, gains, like))
         ndim, psf = Grid.of(observed).ndim, _of_unit_sum(psf, observed)
-        if self.config["corrected"]:
-            return as_white(View.of_channels(observed, psf, noise, mask, boundary))
+        if self._joins_unlike_colours(observed):
+            return as_white(View.of_each_colour(observed, psf, noise, mask, boundary))
+        if self.config["corrected"] or self.config["as_operator"]:
+            view = View.of_channels(observed, psf, noise, mask, boundary)
+            return as_white(view, as_operator=self.config["as_operator"])
         return normalise(observed, Instrument.of(psf, ndim, boundary), noise, mask)
+
+    def _joins_unlike_colours(self, observed: Tensor) -> bool:
+        return self.config["as_operator"] and observed.ndim == 4 and observed.shape[1] == 3
 
     def _arguments(
         self, normalised: Normalised, strength: float

@@ -15,7 +15,7 @@ from .calibrated import Calibrated
 from .fitted import Fitted, needs_squares
 from .learned import Given, Learned
 from .linear import Linear
-from .model import Model
+from .model import OPERATORS, Model
 from .richardson_lucy import Lucy
 from .rule import Rule
 
@@ -29,7 +29,9 @@ def method_for(given: str | nn.Module, sets_stopping: bool) -> Method:
     """Take one of the `METHODS`' names, a solver or a network."""
     if isinstance(given, str):
         return Classical() if given == Auto.name and sets_stopping else METHODS[given]
-    method = Given(type(given).__name__, isinstance(given, Model) and given.config["corrected"])
+    config = given.config if isinstance(given, Model) else {}
+    traits = (config.get(key, False) for key in ("corrected", "as_operator"))
+    method = Given(type(given).__name__, *traits)
     # Step sizes of the user's own, and other solvers, are for the fitted rule's terms.
     suits_any_rule = type(given) is PPXAPlus and given.eta is None and given.form == "analysis"
     return Classical(method) if suits_any_rule else method
@@ -48,7 +50,8 @@ def networks_for(
     needed, rule = {name for method in methods for name in method.networks}, None
     if "rule" in needed and not isinstance(given, Model):
         rule = _rule(getattr(getattr(given, "solver", given), "form", "analysis"), device)
-    return Networks(rule, _shipped(device) if "shipped" in needed else None, given)
+    shipped = _shipped("ppxa+", device) if "shipped" in needed else None
+    return Networks(rule, shipped, given, _shipped(OPERATORS, device) if "deep" in needed else None)
 
 
 # Made in a caller's inference mode, a module could never join a later gradient.
@@ -60,5 +63,5 @@ def _rule(form: Any, device: torch.device) -> Rule:
 
 @functools.cache
 @torch.inference_mode(False)
-def _shipped(device: torch.device) -> Model:
-    return Model.shipped().requires_grad_(False).to(device)
+def _shipped(name: str, device: torch.device) -> Model:
+    return Model.shipped(name).requires_grad_(False).to(device)

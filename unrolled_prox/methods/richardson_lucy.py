@@ -36,7 +36,7 @@ class Lucy(Method):
         view = zero_floor(view) if self.is_positive else view
         if view.instrument.psf is not None:
             psf = view.instrument.psf.clamp_min(0)
-            psf = psf / psf.sum(tuple(range(2, psf.ndim)), keepdim=True)
+            psf = psf / psf.sum(tuple(range(2 - view.values.ndim, 0)), keepdim=True)
             view = view._replace(instrument=view.instrument._replace(psf=psf))
         data, ground, seen, model = Grounded.of(view)
         zero = ground if view.least is None else per_item(view.least, data)

@@ -38,6 +38,7 @@ class Circumstances(NamedTuple):
         finds_floor: Whether the floor is left to the method.
         is_tiled: Whether it is restored in parts, so that a pixel must not reach far.
         saves_time: Whether the image is so large that a little quality is worth much time.
+        varies: Whether the PSF does.
     """
 
     widths: Sequence[int]
@@ -47,6 +48,7 @@ class Circumstances(NamedTuple):
     finds_floor: bool
     is_tiled: bool
     saves_time: bool
+    varies: bool = False
 
 
 def beyond(value: float, limit: float) -> float:

@@ -65,7 +65,8 @@ class Gaussian(Noise):
 
     def sample(self, clean: Tensor, generator: torch.Generator | None = None) -> Tensor:
         unit = torch.empty_like(clean).normal_(generator=generator)
-        return clean + per_item(self.sigma, clean) * unit
+        # Torch shares a variance of 1 between the parts of a complex number. Here each has σ.
+        return clean + per_item(self.sigma, clean) * (unit * 2**0.5 if unit.is_complex() else unit)
 
     def variance(self, expected: Values) -> Values:
         return per_item(self.sigma, expected) ** 2 + 0 * expected

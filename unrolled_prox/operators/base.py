@@ -6,6 +6,7 @@ import inspect
 from collections.abc import Sequence
 from typing import Any, TypeAlias
 
+import torch
 from torch import Tensor, nn
 
 from .._tensors import without_autocast
@@ -46,6 +47,8 @@ class Operator(nn.Module):
     # The conjugate gradients that a linear step takes for it. Each starts from the last iterate, so
     # the error of a few dies out as a solver settles.
     inner_steps = 6
+    # Whether x's channels are the real parts, and then the imaginary parts, of a complex unknown.
+    takes_complex = False
 
     def __init_subclass__(cls, **options: Any) -> None:
         super().__init_subclass__(**options)
@@ -65,6 +68,10 @@ class Operator(nn.Module):
     def adjoint(self, y: Signal) -> Signal:
         """Return L*y, for the real inner product Re⟨·, ·⟩."""
         raise NotImplementedError(f"{type(self).__name__} must define adjoint")
+
+    def as_unknown(self, x: Tensor) -> Tensor:
+        """Return the solvers' real x as the user knows it, which may be complex."""
+        return torch.complex(*x.chunk(2, 1)) if self.takes_complex and not x.is_complex() else x
 
     def gram(self, grid: Grid) -> Gram:
         """Return L*L: a number, a real half spectrum if it is circulant, or else None."""
@@ -145,6 +152,7 @@ class Composition(Operator):
     def __init__(self, outer: Operator, inner: Operator) -> None:
         super().__init__()
         self.outer, self.inner = outer, inner
+        self.takes_complex = inner.takes_complex
         self.is_convolution = outer.is_convolution and inner.is_convolution
 
     def forward(self, x: Signal) -> Signal:

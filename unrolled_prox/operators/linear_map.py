@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -25,6 +26,8 @@ class LinearMap(Operator):
             derives it, for the cost of one more call of `forward`. Given both, the two may
             leave torch, as for NumPy: each is then the derivative of the other.
         shape: The `(channel, *spatial)` of x, for autograd. By default it is that of y.
+        takes_complex: Whether x is complex. `restore` and a `Model` then return a complex result.
+            The solvers hold it as twice the channels: the real parts, and then the imaginary ones.
     """
 
     is_trusted = False
@@ -36,6 +39,7 @@ class LinearMap(Operator):
         adjoint: Callable[[Tensor], Tensor] | None = None,
         *,
         shape: Sequence[int] | None = None,
+        takes_complex: bool = False,
     ) -> None:
         super().__init__()
         if not callable(forward) or not (adjoint is None or callable(adjoint)):
@@ -45,15 +49,17 @@ class LinearMap(Operator):
             require(2 <= len(self.shape) <= 4, f"shape is {shape}; give x's (channel, *spatial)")
             for length in self.shape:
                 require_count("each length in shape", length)
-        self.function, self.transpose = forward, adjoint
+        self.function, self.transpose, self.takes_complex = forward, adjoint, takes_complex
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.function(x)
+        return self._mapped(x)
 
     def adjoint(self, y: Tensor) -> Tensor:
         if self.transpose is not None:
-            return self.transpose(y).real
-        shape = (y.shape[0], *(self.shape or y.shape[1:]))
+            x = self.transpose(y)
+            return torch.cat([x.real, (x + 0j).imag], 1) if self.takes_complex else x.real
+        channels, *spatial = self.shape or y.shape[1:]
+        shape = (y.shape[0], channels * (1 + self.takes_complex), *spatial)
         if is_eager() and is_plain(y):
             # Plain autograd takes any `autograd.Function` or sparse matrix, but nothing that is
             # traced or was made in inference mode. With `torch.func` it is the other way round.
@@ -64,11 +70,14 @@ class LinearMap(Operator):
         with torch.inference_mode(False), torch.no_grad():  # It would give a gradient of zero.
             return self._by_transform(y.clone(), shape)
 
+    def _mapped(self, x: Tensor) -> Tensor:
+        return self.function(self.as_unknown(x))
+
     def _by_autograd(self, y: Tensor, shape: tuple[int, ...]) -> Tensor:
         is_recorded = torch.is_grad_enabled()
         with private_graph():
             x = torch.zeros(shape, dtype=real_type(y), device=y.device, requires_grad=True)
-            mapped = self.function(x)
+            mapped = self._mapped(x)
             _require_measures(x, mapped, y)
             # A graph that led only to x would make every result require a gradient.
             has_graph = is_recorded and (y.requires_grad or _has_other_leaves(mapped, x))
@@ -77,7 +86,7 @@ class LinearMap(Operator):
     def _by_transform(self, y: Tensor, shape: tuple[int, ...]) -> Tensor:
         x = y.new_zeros(shape, dtype=real_type(y))
         try:
-            mapped, pull_back = torch.func.vjp(self.function, x)[:2]
+            mapped, pull_back = torch.func.vjp(self._mapped, x)[:2]
         except (RuntimeError, IndexError) as error:
             raise ValueError(
                 f"autograd cannot run the function on an x of shape {shape}: {error}; {_ADVICE},"
@@ -85,6 +94,22 @@ class LinearMap(Operator):
             ) from error
         _require_measures(x, mapped, y)
         return pull_back(y)[0]
+
+
+def is_operator(thing: Any) -> bool:
+    """Say whether it is an `Operator`, or has the two maps of a deepinv physics."""
+    return isinstance(thing, Operator) or (hasattr(thing, "A") and hasattr(thing, "A_adjoint"))
+
+
+def as_operator(thing: Any) -> Operator:
+    """Return an `Operator` as it is, and a deepinv physics as one."""
+    if not is_operator(thing):
+        raise TypeError(f"expected an operator, not {type(thing).__name__}; see LinearMap")
+    if isinstance(thing, Operator):
+        return thing
+    operator = LinearMap(thing.A, thing.A_adjoint)
+    operator.physics = thing  # So its tensors follow the operator's device.
+    return operator
 
 
 def _require_measures(x: Tensor, mapped: Tensor, y: Tensor) -> None:

@@ -46,6 +46,12 @@ class Check:
             found.append(f"the result has {self.light:.0%} of the data's light; check the floor")
         return tuple(found)
 
+    def announce(self, level: int = logging.INFO) -> None:
+        """Log it, and warn of its problems."""
+        logger.log(level, "check: %s", self)
+        for problem in self.problems:
+            logger.warning("%s", problem)
+
     def __str__(self) -> str:
         return f"residual {self.residual:.2f} times the noise, {self.light:.1%} of the light kept"
 
@@ -70,7 +76,4 @@ def announce(
         "the solver reached NaN or infinity; check the weights and steps, or use float64",
     )
     if has_values(result):
-        found = summed(tallies)
-        logger.log(logging.INFO if is_whole else logging.DEBUG, "check: %s", found)
-        for problem in found.problems:
-            logger.warning("%s", problem)
+        summed(tallies).announce(logging.INFO if is_whole else logging.DEBUG)

@@ -143,7 +143,13 @@ def view_of(
             given = with_levels(
                 law, {k: level[place].to(like) for k, level in tensors.levels.items()}
             )
-        instrument = Instrument(psf, decision.extents, boundaries(request), options.spacing)
+        instrument = Instrument(
+            psf,
+            decision.extents,
+            boundaries(request),
+            options.spacing,
+            spans=_nodes(request, spans),
+        )
         views.append(decision.view(readout.planes, instrument, is_part, given))
     is_inside = options.boundary == "periodic" or all(
         span.core.start > 0 and span.core.stop < n
@@ -152,7 +158,16 @@ def view_of(
     is_damped = all(w.sigma > _DAMPING_NOISE * w.contrast for d in family for w in d.wholes)
     is_calm = tensors.psfs is None or (is_inside and is_damped)
     is_inner = is_part and is_calm and not any(decision.has_holes for decision in family)
+    if len(family) == 3 and family[0].is_a_colour:
+        views = [View.of_colours(views, [decision.detector.scale for decision in family])]
     return View.joined(views).upscaled(options.upscale)._replace(is_inner=is_inner)
+
+
+def _nodes(request: Request, spans: Sequence[Span]) -> list[tuple[float, float]] | None:
+    """Return where the first and the last PSF of a grid lie, in the pixels of a tile's result."""
+    axes = zip(spans, request.tiling.shape, request.options.upscale, strict=True)
+    corners = [((span.kept.start - span.core.start) * f, n * f) for span, n, f in axes]
+    return [(first, first + n - 1) for first, n in corners] if request.varies else None
 
 
 def _families(decisions: Sequence[Decision], most_planes: int) -> list[list[Decision]]:
@@ -161,7 +176,7 @@ def _families(decisions: Sequence[Decision], most_planes: int) -> list[list[Deci
         kinds.setdefault(decision.kind, []).append(decision)
     families = []
     for alike in kinds.values():
-        size = max(most_planes // len(alike[0].wholes), 1)
+        size = 3 if alike[0].is_a_colour else max(most_planes // len(alike[0].wholes), 1)
         families += [alike[start : start + size] for start in range(0, len(alike), size)]
     return families
 

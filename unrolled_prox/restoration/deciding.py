@@ -21,7 +21,7 @@ from ..noise.survey import Known, Survey, first_look, survey_detector
 from ..psf.mismatch import mismatch_variance
 from . import arrays
 from .decision import Decision, Faults
-from .request import Request
+from .request import Item, Request
 from .sampling import Sample
 
 # No real blur is known so well that less noise than this share of the contrast can be relied on.
@@ -51,15 +51,16 @@ def decide(
         except ValueError as error:
             raise ValueError(f"{item.label}{error}") from None
 
-    if not (item.is_colour and method.joins_colours and _can_join(sample, item.noises)):
+    if not (item.is_colour and method.joins_colours and _are_alike(sample, item)):
         looks = [look(channel, 1) for channel in channels]
-        return [decision.with_choice(method.decide(scene), 1.0) for decision, scene in looks]
+        apart = [decision.with_choice(method.decide(scene), 1.0) for decision, scene in looks]
+        return _together(apart) if item.is_colour else apart
     decision, scene = look(0, 3)
     choice = method.decide(scene)
-    (joint, weight), (apart, rest) = (_part(choice, joins) for joins in (True, False))
+    (joint, weight), (single, rest) = (_part(choice, joins) for joins in (True, False))
     decisions = [decision.with_choice(joint, weight)] if weight else []
     for decision, scene in (look(channel, 1) for channel in channels if rest):
-        own = apart._replace(methods=tuple(each.suited_to(scene) for each in apart.methods))
+        own = single._replace(methods=tuple(each.suited_to(scene) for each in single.methods))
         decisions.append(decision.with_choice(own, rest))
     return decisions
 
@@ -70,7 +71,7 @@ def _look(
     """Survey some channels. Return a decision that lacks its methods, and what they decide by."""
     options, item = request.options, request.items[index]
     blur, noise = item.blurs[channel], item.noises[channel]
-    psf = None if blur.psf is None else _binned(blur.psf, options.upscale)
+    psf = None if blur.psf is None else binned_psf(blur.psf, options.upscale)
     if noise == "auto" and takes_only_gaussian_noise(options.module):
         noise = "gaussian"
     is_wary = not sample.is_whole or (is_example and options.boundary == "open")
@@ -118,6 +119,7 @@ def _look(
         finds_floor=options.floor == "auto",
         is_tiled=any(request.tiling.margins),
         saves_time=options.tile == "auto" and any(request.tiling.margins),
+        varies=request.varies,
     )
     missing = 0.0 if valid is None else float(1 - valid.sum() / (valid.size - survey.blanks))
     shape = request.layout.spatial
@@ -126,9 +128,24 @@ def _look(
     )
 
 
-def _can_join(sample: Sample, noises: Sequence[Noise | str]) -> bool:
-    """Say whether red, green and blue have one kind of noise that adds, and nearly one mask."""
-    first = noises[0]
+def _together(decisions: list[Decision]) -> list[Decision]:
+    """Let colours that were seen differently be restored together, if their methods can do so."""
+    methods = [decision.choice.methods[0].for_unlike_colours() for decision in decisions]
+    if methods[0] is None or any(method != methods[0] for method in methods):
+        return decisions
+    extents = tuple(max(column) for column in zip(*(d.extents for d in decisions), strict=True))
+    choice = Choice((methods[0],), (1.0,), decisions[0].choice.reason)
+    return [
+        d._replace(choice=choice, extents=extents, kind=f"item {d.item}", is_a_colour=True)
+        for d in decisions
+    ]
+
+
+def _are_alike(sample: Sample, item: Item) -> bool:
+    """Say whether red, green and blue have one PSF, one noise that adds, and nearly one mask."""
+    noises, first = item.noises, item.noises[0]
+    if any(blur is not item.blurs[0] for blur in item.blurs):
+        return False
     if type(first) not in (str, Gaussian, Laplace, Poisson) or any(n != first for n in noises[1:]):
         return False
     masks = first_look(sample.raw, Known(finds_faults=False)).usable(sample.raw)
@@ -185,7 +202,7 @@ def _least(request: Request, survey: Survey, is_given: bool) -> float | None:
     return least if least is None or is_given or len(survey.planes) == 1 else min(least, 0.0)
 
 
-def _binned(psf: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
+def binned_psf(psf: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
     """Return the PSF on the observed grid."""
     for axis, factor in enumerate(factors):
         psf = np.add.reduceat(psf, range(0, psf.shape[axis], factor), axis)

@@ -44,6 +44,7 @@ class Decision(NamedTuple):
         has_holes: Whether more than a few pixels are unobserved.
         choice: The methods.
         kind: Equal for decisions whose views can be one batch, each restored as it would be alone.
+        is_a_colour: Whether it is restored together with the other two of its kind.
     """
 
     item: int
@@ -59,6 +60,7 @@ class Decision(NamedTuple):
     has_holes: bool
     choice: Choice = Choice((), (), "")
     kind: str = ""
+    is_a_colour: bool = False
 
     @property
     def channels(self) -> slice:

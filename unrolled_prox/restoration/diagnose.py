@@ -11,6 +11,7 @@ from .computation import as_tensors
 from .deciding import decide
 from .decision import Decision
 from .findings import Finding, findings, leading
+from .inverse import Inverse, is_inverse
 from .request import Request, read_request
 from .restore import with_defaults
 from .sampling import Sample, samples
@@ -67,6 +68,9 @@ class Diagnosis:
 
 def diagnose(observed: Any, psf: Any = None, **options: Any) -> Diagnosis:
     """Return what `restore` would decide for these arguments, and why."""
+    if is_inverse(psf):
+        inverse = Inverse(observed, psf, with_defaults(options), with_defaults({}))
+        return Diagnosis((inverse.finding(),), (1,) * (len(inverse.shape) - 1))
     (request, raw, _), found = read_request(observed, psf, with_defaults(options)), []
     for index in range(len(request.items)):
         sample = next(samples(request, raw.at(slice(index, index + 1))))

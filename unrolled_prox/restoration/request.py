@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -15,8 +15,10 @@ from ..noise.encoding import Encoding
 from ..noise.estimation import NAMES
 from ..noise.laws import Noise, levels_of, with_levels
 from ..noise.pixels import Raw
+from ..operators.varying_blur import VaryingBlur
 from ..psf.intake import Blur, Psfs
 from . import arrays, options
+from .fields import blur_of_field, read_field
 from .layout import Layout
 from .options import Options
 from .tiles import Tiling, choose_tiles
@@ -44,6 +46,8 @@ class Request:
         tiling: The tiles, in observed pixels.
         batch: How many planes to solve at a time.
         limit: The largest value of the observation's type, if that is an integer.
+        varies: Whether the PSFs end in `(*nodes, *kernel)`.
+        cost: The method's working memory, in bytes for each pixel of its grid.
     """
 
     options: Options
@@ -54,12 +58,24 @@ class Request:
     tiling: Tiling
     batch: int
     limit: float | None
+    varies: bool
+    cost: float
+
+    def resized(self, spatial: tuple[int, ...]) -> "Request":
+        """Return the same request for images of another size."""
+        tiling, batch = choose_tiles(self.options, spatial, _extents(self.items), self.cost)
+        layout = replace(self.layout, spatial=spatial)
+        return replace(self, layout=layout, tiling=tiling, batch=batch)
 
 
 def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Request, Raw, Array]:
     """Take the arguments of `restore`. Return the request, the data, and any alpha channel."""
     observed, spacing = arrays.checked(observed), given["spacing"]
-    psfs = None if psf is None else Psfs.read(psf)
+    if varies := isinstance(psf, VaryingBlur):
+        require(given["boundary"] == "open", 'a PSF that varies needs boundary="open"')
+        psfs: Psfs | None = read_field(psf, tuple(observed.shape), given["channel_axis"])
+    else:
+        psfs = None if psf is None else Psfs.read(psf)
     require(
         not isinstance(spacing, numbers.Number),
         f"spacing is {spacing}; give one size for each axis",
@@ -74,6 +90,15 @@ def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Reques
     device = options.read_device(given["device"], arrays.device_of(observed))
     white = (limit or 1.0) if given["white"] is None else given["white"]
     encoding = Encoding.read(given["encoding"], white)
+    if varies and psfs is not None:
+        nodes = tuple(psfs.values.shape[-2 * ndim : -ndim])
+        require(
+            all(
+                n <= max(m * f // 2, 1)
+                for n, m, f in zip(nodes, layout.spatial, factors, strict=True)
+            ),
+            f"there are {nodes} nodes for {layout.spatial} pixels; give (*nodes, *kernel)",
+        )
     plain = ("strength", "boundary", "saturation", "iterations", "tol", "floor")
     method = options.read_method(given["method"], device)
     settled = Options(
@@ -96,15 +121,12 @@ def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Reques
         given["variance"] is None or not isinstance(given["noise"], Noise),
         "give either a noise model or a variance, not both",
     )
-    items, levels = _items(layout, psfs, given["noise"])
-    extents = [
-        max(column) for column in zip(*{b.extents for i in items for b in i.blurs}, strict=True)
-    ]
+    items, levels = _items(layout, psfs, varies, given["noise"])
     cost = settled.method.bytes_per_pixel(ndim, psfs is not None, 3 if items[0].is_colour else 1)
-    cost *= arrays.float_type(observed).itemsize
-    tiling, batch = choose_tiles(settled, layout.spatial, extents, cost / 4)
-    tensor = None if psfs is None else packed_psfs(psfs.values, layout)
-    request = Request(settled, layout, items, tensor, levels, tiling, batch, limit)
+    cost *= arrays.float_type(observed).itemsize / 4
+    tiling, batch = choose_tiles(settled, layout.spatial, _extents(items), cost)
+    tensor = None if psfs is None else packed_psfs(psfs.values, layout, varies)
+    request = Request(settled, layout, items, tensor, levels, tiling, batch, limit, varies, cost)
 
     mask, variance = (
         a
@@ -116,9 +138,13 @@ def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Reques
     return request, whole.mapped(lambda array: array[:, :channels]), whole.data[:, channels:]
 
 
-def packed_psfs(values: Array, layout: Layout) -> Array:
+def _extents(items: list[Item]) -> list[int]:
+    return [max(c) for c in zip(*{b.extents for item in items for b in item.blurs}, strict=True)]
+
+
+def packed_psfs(values: Array, layout: Layout, varies: bool) -> Array:
     """Return `(*leading, *spatial)` PSFs as `(item or 1, channel or 1, *spatial)`."""
-    ndim = len(layout.spatial)
+    ndim = len(layout.spatial) * (1 + varies)
     given, spatial = tuple(values.shape[:-ndim]), values.shape[-ndim:]
     wanted = (*layout.batch, layout.channels)
     require(
@@ -145,7 +171,9 @@ def per_plane(name: str, level: Array, layout: Layout) -> Array:
     return library(level).broadcast_to(rows, (count, layout.channels))
 
 
-def _items(layout: Layout, psfs: Psfs | None, noise: Any) -> tuple[list[Item], dict[str, Tensor]]:
+def _items(
+    layout: Layout, psfs: Psfs | None, varies: bool, noise: Any
+) -> tuple[list[Item], dict[str, Tensor]]:
     if not isinstance(noise, Noise | str):
         raise TypeError(
             f"noise is {noise!r}; use a model such as Gaussian(sigma), or one of {NAMES}"
@@ -157,8 +185,10 @@ def _items(layout: Layout, psfs: Psfs | None, noise: Any) -> tuple[list[Item], d
     count, ndim = math.prod(layout.batch), len(layout.spatial)
     table = [[Blur.of(None, ndim)]]
     if psfs is not None:
-        table = [[Blur.of(psf, ndim) for psf in row] for row in packed_psfs(psfs.host, layout)]
-    is_colour = ndim == 2 and layout.channels in (3, 4) and len(table[0]) == 1
+        read = blur_of_field if varies else Blur.of
+        table = [[read(psf, ndim) for psf in row] for row in packed_psfs(psfs.host, layout, varies)]
+    # Channels with a plain PSF each are dyes, and with a grid each they are colours.
+    is_colour = ndim == 2 and layout.channels in (3, 4) and (varies or len(table[0]) == 1)
     channels = range(3 if is_colour else layout.channels)
     items = []
     for index in range(count):

@@ -24,6 +24,7 @@ from .check import announce
 from .computation import Tensors, as_tensors, restore_tile
 from .deciding import decide
 from .findings import log_decisions
+from .inverse import Inverse, is_inverse
 from .lazy import restore_lazily
 from .progress import watched
 from .request import Request, read_request
@@ -67,7 +68,9 @@ def restore(
         psf: Of any size and scale, with its centre at index `n // 2`. Its number of axes says how
             many trailing axes of `observed` are spatial, and the others are a batch. In a list of
             arrays, which may be nested, `psf[i]` is for item i, or for channel i after the batch
-            axes. None denoises the last two axes, or as many as `spacing` has.
+            axes. None denoises the last two axes, or as many as `spacing` has. A `VaryingBlur`
+            is a PSF that changes over the field. With any other `Operator`, or a deepinv physics,
+            `observed` is what that returns, and the result is what it takes.
         noise: A model such as `Gaussian(sigma)`. `"gaussian"`, `"poisson"` and `"laplace"`
             estimate the level, the spectrum and any stripes, and `"auto"` the model too.
         method: `"learned"`, `"classical"`, one of its two rules `"calibrated"` and `"fitted"`,
@@ -110,6 +113,9 @@ def restore(
         An array of the same kind, shape and units, in float32, or float64 if `observed` is. It
         has the light that the data has. If it fails its `check`, a warning is logged.
     """
+    if is_inverse(psf):
+        inverse = Inverse(observed, psf, locals(), with_defaults({}))
+        return inverse.announced().restored(observed, device, callback)
     request, raw, alpha = read_request(observed, psf, locals())
     options, tiling = request.options, request.tiling
     if math.prod(tiling.counts) > 1:

@@ -2,6 +2,8 @@
 
 import copy
 import dataclasses
+import itertools
+import operator
 from typing import Any
 
 import torch
@@ -9,18 +11,25 @@ from torch import Tensor, nn
 
 from .._arrays import shifts, take
 from .._checks import require
-from .._tensors import as_real, as_tensor, store
+from .._tensors import as_real, as_tensor, compile_time_constant, store
 from ..imaging.upscaling import repeated
 from ..methods.base import Networks
+from ..methods.names import networks_for
 from ..noise.laws import Noise, levels_of
 from ..noise.pixels import Raw
+from ..operators.varying_blur import VaryingBlur
 from . import arrays
 from .computation import Tensors, restore_tile
 from .deciding import decide
 from .findings import log_decisions
-from .request import packed_psfs, per_plane, read_request
+from .inverse import Inverse, is_inverse
+from .request import Request, packed_psfs, per_plane, read_request
 from .restore import with_defaults
 from .sampling import samples
+from .stored import recovered, stored
+from .tiles import Span
+
+_DECISIONS = "decisions"
 
 
 class Restorer(nn.Module):
@@ -32,11 +41,12 @@ class Restorer(nn.Module):
 
     The noise, the method, the level of no light and the values of blank or clipped pixels are the
     example's. The contrast, the ground and the places of bad pixels are each array's own,
-    but with periodic borders those are looked for only if the example had some.
+    but with periodic borders those are looked for only if the example had some. Its state dict
+    holds those decisions.
 
     Args:
         example: An array or a tensor. If it has batch axes, the first may have any length later,
-            and its first entry is the example.
+            and its first entry is the example. Later images may have any size.
         psf: As in `restore`, but the same along that first axis.
         options: Those of `restore`, except `callback` and `progress`. `mask`, `variance` and the
             noise's levels must be the same along that first axis too.
@@ -45,6 +55,9 @@ class Restorer(nn.Module):
     psf: Tensor | None
     mask: Tensor | None
     variance: Tensor | None
+    rule: Any
+    shipped: Any
+    deep: Any
 
     def __init__(self, example: Any, psf: Any = None, **options: Any) -> None:
         super().__init__()
@@ -53,6 +66,13 @@ class Restorer(nn.Module):
             given["callback"] is None and not given["progress"],
             "a Restorer takes no callback and shows no progress; call restore for those",
         )
+        self.inverse = None
+        if is_inverse(psf):
+            first = [each[:1] for each in example] if isinstance(example, list) else example[:1]
+            self.inverse = Inverse(first, psf, given, with_defaults({})).announced()
+            if not isinstance(given["method"], nn.Module):  # Shipped ones are shared by all calls.
+                self.inverse.method = copy.deepcopy(self.inverse.method)
+            return
         example = arrays.checked(example)
         layout = read_request(example, psf, given)[0].layout
         # Where the first batch axis is, which may be after the channels.
@@ -69,11 +89,11 @@ class Restorer(nn.Module):
             self.decisions += (own := decide(request, index, sample, is_example=True))
             log_decisions(request, own)
         self.request = dataclasses.replace(request, psfs=None, levels={})
-        self.tiles = list(request.tiling)
 
         device, dtype = request.options.device, getattr(torch, arrays.float_type(example).name)
-        rule, shipped, self.method = Tensors.of(request, self.decisions).networks
-        self.rule, self.shipped = copy.deepcopy((rule, shipped))
+        self.method = request.options.module
+        self._gather_networks(device)
+        psf = psf.psfs if isinstance(psf, VaryingBlur) else psf
         self.learns_psf = isinstance(psf, nn.Parameter)
         store(self, "psf", psf if self.learns_psf else _kept(request.psfs, device, dtype))
         store(self, "mask", _kept(raw.mask, device, dtype))
@@ -86,15 +106,11 @@ class Restorer(nn.Module):
 
     def forward(self, observed: Tensor) -> Tensor:
         """Return the restored tensor, in float32, or float64 if `observed` is."""
-        layout, factors = self.request.layout, self.request.options.upscale
-        observed, shape = as_real("observed", observed), list(self.shape)
-        if self.batch_axis is not None and observed.ndim == len(shape):
-            shape[self.batch_axis] = observed.shape[self.batch_axis]
-        if list(observed.shape) != shape:
-            raise ValueError(
-                f"this Restorer was planned for shape {self.shape}, not {tuple(observed.shape)};"
-                " only the first batch axis may differ"
-            )
+        if self.inverse is not None:
+            return self.inverse(self.inverse.read(observed))
+        observed = as_real("observed", observed)
+        request, tiles = _planned(self, tuple([operator.index(n) for n in self._size_of(observed)]))
+        layout, factors = request.layout, request.options.upscale
         if layout.channel_axis is not None:
             observed = observed.movedim(layout.channel_axis, len(layout.batch))
         whole = observed.reshape(-1, len(self.request.items), layout.channels, *layout.spatial)
@@ -110,13 +126,11 @@ class Restorer(nn.Module):
         result = data.new_empty(
             *data.shape[:3], *[n * f for n, f in zip(layout.spatial, factors, strict=True)]
         )
-        for spans in self.tiles:
+        for spans in tiles:
             read = [span.read for span in spans]
             part = Raw(*[a if a is None else take(a, read) for a in raw])
             cores = [span.scaled(f).core for span, f in zip(spans, factors, strict=True)]
-            result[:, :, :, *cores] = restore_tile(
-                self.request, tensors, self.decisions, part, spans
-            )
+            result[:, :, :, *cores] = restore_tile(request, tensors, self.decisions, part, spans)
         if count < layout.channels:
             result = torch.cat([result, repeated(whole[:, :, count:], factors)], 2)
         result = result.reshape(*observed.shape[: -len(factors)], *result.shape[3:])
@@ -124,13 +138,65 @@ class Restorer(nn.Module):
             return result
         return result.movedim(len(layout.batch), layout.channel_axis)
 
+    def _size_of(self, observed: Tensor) -> list[int]:
+        """Return the spatial shape, if all else is as it was planned."""
+        layout, shape = self.request.layout, list(self.shape)
+        others = [axis for axis in range(len(shape)) if axis != layout.channel_axis]
+        spatial = others[len(layout.batch) :]
+        # A mask or a variance is for one size.
+        free = spatial if self.mask is None and self.variance is None else []
+        for axis in [*free, self.batch_axis] if observed.ndim == len(shape) else []:
+            if axis is not None:
+                shape[axis] = observed.shape[axis]
+        if list(observed.shape) != shape or 0 in shape:
+            raise ValueError(
+                f"this Restorer was planned for shape {self.shape}, not {tuple(observed.shape)};"
+                " only the first batch axis may differ, and without a mask or a variance the size"
+            )
+        return [shape[axis] for axis in spatial]
+
+    def _gather_networks(self, device: torch.device) -> None:
+        """Hold a copy of each shared module that the decisions need."""
+        methods = [method for decision in self.decisions for method in decision.choice.methods]
+        networks = networks_for(methods, self.method, device)
+        for name in ("rule", "shipped", "deep"):
+            held, needed = getattr(self, name, None), getattr(networks, name)
+            if held is None or needed is None:
+                setattr(self, name, copy.deepcopy(needed))
+
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if self.inverse is None:
+            destination[prefix + _DECISIONS] = stored(self.decisions)
+
+    def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
+        if self.inverse is None and prefix + _DECISIONS in state:  # Earlier releases saved none.
+            decisions = recovered(state.pop(prefix + _DECISIONS))
+            saved, own = (
+                {(d.item, d.channels.stop) for d in each} for each in (decisions, self.decisions)
+            )
+            if max(saved) != max(own):
+                raise RuntimeError("that Restorer was planned for other channels than this one")
+            self.decisions = decisions
+            held = next(itertools.chain(self.parameters(), self.buffers()), None)
+            self._gather_networks(self.request.options.device if held is None else held.device)
+        super()._load_from_state_dict(state, prefix, *arguments)
+
     def _tensors(self) -> Tensors:
         layout, psfs = self.request.layout, self.psf
         if self.learns_psf and psfs is not None:
             total = psfs.sum(tuple(range(-len(layout.spatial), 0)), keepdim=True)
-            psfs = packed_psfs(psfs / total, layout)
+            if self.request.varies and psfs.ndim > 2 * len(layout.spatial) and not layout.batch:
+                psfs, total = psfs[0], total[0]
+            psfs = packed_psfs(psfs / total, layout, self.request.varies)
         levels = {n: per_plane(n, getattr(self, f"noise_{n}"), layout) for n in self.level_names}
-        return Tensors(psfs, levels, Networks(self.rule, self.shipped, self.method))
+        return Tensors(psfs, levels, Networks(self.rule, self.shipped, self.method, self.deep))
+
+
+@compile_time_constant
+def _planned(restorer: Restorer, size: tuple[int, ...]) -> tuple[Request, list[list[Span]]]:
+    request = restorer.request.resized(size)
+    return request, list(request.tiling)
 
 
 def _kept(array: Any, device: torch.device, dtype: torch.dtype) -> Tensor | None:

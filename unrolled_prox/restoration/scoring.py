@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._arrays import both, over_window, take
 from .._checks import require, unchecked
-from .._tensors import as_real
+from .._tensors import as_real, as_tensor
 from ..imaging.forward import ramped
 from ..imaging.light import Estimate, measured
 from ..imaging.residual import in_noise_units, tally
@@ -24,6 +24,7 @@ from .check import Check, summed
 from .computation import Tensors, as_tensors, view_of
 from .deciding import decide
 from .decision import Decision
+from .inverse import Inverse, is_inverse
 from .request import Request, read_request
 from .restore import with_defaults
 from .sampling import samples
@@ -49,6 +50,10 @@ def check(observed: Any, restored: Any, psf: Any = None, **options: Any) -> Chec
         psf: As in `restore`.
         options: Those of `restore`. The noise is read from `observed`, unless it is given.
     """
+    if is_inverse(psf):
+        inverse = Inverse(observed, psf, with_defaults(options), with_defaults({}))
+        y = inverse.read(observed)
+        return inverse.check(y, as_tensor(restored).to(y.device))
     tallies = [
         (decision, tally(view, estimate, tuple(span.kept for span in spans))[0])
         for decision, spans, view, estimate in _pieces(*_read(observed, restored, psf, options))

@@ -8,7 +8,7 @@ from .._checks import require, require_count, require_positive
 from .._text import suggestion
 from ..learning.gradients import Checkpoint, Implicit
 from ..learning.unrolled import GROUPS
-from ..methods.model import Model
+from ..methods.model import OPERATORS, Model
 from ..solvers.driver import Backprop
 from ..solvers.names import SOLVERS
 from . import scenes
@@ -17,6 +17,7 @@ from .mixture import Mixture
 from .optimiser import Optimisation
 
 SHIPPED_NAME = Path("learned")
+_SHIPPED_NAMES = {SHIPPED_NAME: "ppxa+", Path(OPERATORS): OPERATORS}
 # Far beyond any use, so that a mistyped size fails at once.
 _LARGEST = 2**15
 _GRADIENTS = {"backprop": Backprop, "checkpoint": Checkpoint, "implicit": Implicit}
@@ -24,7 +25,7 @@ _GRADIENTS = {"backprop": Backprop, "checkpoint": Checkpoint, "implicit": Implic
 
 @dataclass(frozen=True)
 class ModelConfig:
-    """The arguments of `Model`, or `weights` to go on training: a file, or `learned`.
+    """The arguments of `Model`, or `weights` to go on from: a file, `learned` or `operators`.
 
     With `deepened`, those weights are spread over so many layers of a model `as_operator`.
     """
@@ -62,7 +63,8 @@ class ModelConfig:
         if self.weights is None:
             return Model(**settings, gradient=gradient)
         # The file decides the architecture, and the config what of it learns.
-        stored = Model.shipped() if self.weights == SHIPPED_NAME else Model.load(self.weights)
+        name = _SHIPPED_NAMES.get(self.weights)
+        stored = Model.load(self.weights) if name is None else Model.shipped(name)
         stored = stored if self.deepened is None else _deepened(stored, self.deepened)
         settings = {**(architecture or stored.config), "freeze": self.freeze}
         model = Model(**settings, gradient=gradient)

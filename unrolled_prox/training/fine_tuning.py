@@ -11,8 +11,9 @@ from .._arrays import on_host
 from .._atomic import open_checked, replacing
 from .._checks import require
 from .._config import load_config, to_mapping
-from ..methods.model import Model
+from ..methods.model import OPERATORS, Model
 from ..noise.laws import Noise, levels_of
+from ..operators.linear_map import is_operator
 from .config import TrainingConfig
 from .degradations import NOISES
 from .run import train
@@ -49,7 +50,8 @@ def fine_tune(
 
     Args:
         clean: A folder of clean images, or any indexable dataset of them.
-        psf: Their blur: an array, a file or a spec such as `"disk:3"`. None for no blur.
+        psf: Their blur: an array, a file or a spec such as `"disk:3"`. None for no blur. Or
+            any operator, whose values then have the `noise`.
         observed: Real observations: one for each clean image, or with no clean images, any number
             to learn from alone.
         noise: In the images' own units. It is estimated from `observed` by default. With no
@@ -61,14 +63,19 @@ def fine_tune(
         progress: Whether to show a progress bar.
     """
     config = to_mapping(load_config("fine-tune", TrainingConfig))
+    crop = tuple(psf.shape[1:]) if is_operator(psf) and getattr(psf, "shape", None) else crop
     if not isinstance(crop, int) and len(crop) == 3:
         config |= _FOR_VOLUMES
     config["data"] |= {"crop": crop}
     config["optimisation"] = config["optimisation"] | {"steps": steps}
-    if not (psf is None and noise is None and observed is None):
+    operator, psf = (psf, None) if is_operator(psf) else (None, psf)
+    if operator is not None and "weights" in config["model"]:
+        config["model"]["weights"] = OPERATORS
+    if any(each is not None for each in (operator, psf, noise, observed)):
         config |= {"mixture": None, "degradation": _stated(noise, observed is not None)}
         config["degradation"]["psf"] = _named(psf, Path(output))
-    return train(config, clean, observed=observed, output=output, device=device, progress=progress)
+    sources = {"observed": observed, "operator": operator}
+    return train(config, clean, **sources, output=output, device=device, progress=progress)
 
 
 def _stated(noise: Noise | None, is_observed: bool) -> dict[str, Any]:

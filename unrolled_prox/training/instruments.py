@@ -170,7 +170,7 @@ def _seen(rng: Rng, kind: str, side: int, factor: int) -> Tensor:
 
 
 def _through_operator(rng: Rng, kind: str, clean: Tensor) -> Drawn:
-    """Each is a weighting of the spectrum of a scene that may be padded, or seen by several coils."""
+    """Each weights the spectrum of a scene that may be padded, or seen by several coils."""
     side = clean.shape[-1]
     size, coils = side, torch.ones(1, 1, 1)
     if kind == "tomography":  # Each projection gives a line of the spectrum.

@@ -14,6 +14,7 @@ import torch
 import yaml
 from torch import Tensor, nn
 
+from .._checks import require
 from .._config import from_mapping, load_config, save_config, to_mapping
 from ..io.files import write_image
 from ..methods.model import Model
@@ -25,6 +26,7 @@ from .logs import COLUMNS
 from .loop import BEST, LAST, fit
 from .mixed_task import MixedTask
 from .mixture import Mixture
+from .operator_task import OperatorTask
 from .task import Task
 
 logger = logging.getLogger(__name__)
@@ -48,6 +50,7 @@ def train(
     *,
     output: str | os.PathLike[str],
     observed: Any = None,
+    operator: Any = None,
     overrides: Iterable[str] = (),
     device: str | torch.device = "cpu",
     progress: bool = True,
@@ -61,6 +64,7 @@ def train(
         output: The folder for `model.safetensors`, the checkpoints and the logs.
         observed: Likewise, real observations: one for each clean image, or with no clean images,
             any number to learn from alone.
+        operator: An `Operator` or a deepinv physics, to train for in place of the config's PSF.
         overrides: Changes to a config file, such as `"optimisation.steps=500"`.
         device: Where to train. Under `torchrun`, `"cuda"` is each process's own GPU.
         progress: Whether to show a progress bar.
@@ -71,7 +75,12 @@ def train(
     model = settings.model.build(_architecture(folder, settings)).to(processes.own_device(device))
     untrained, dimensions = copy.deepcopy(model), model.config["dimensions"]
     task: Task | MixedTask
-    if settings.mixture is None:
+    if operator is not None:
+        require(
+            settings.mixture is None, "an operator takes the place of a mixture: set it to null"
+        )
+        task = OperatorTask(settings, dimensions, given, operator)
+    elif settings.mixture is None:
         task = Task(
             settings, dimensions, given, colour=model.config["corrected"] and dimensions == 2
         )

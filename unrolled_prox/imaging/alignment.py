@@ -1,0 +1,97 @@
+"""How far a scene has moved between two frames, and whether they show the same one."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, ndimage, signal
+
+# The scales, in pixels, between which detail is compared: coarser is the ground, finer is aliased.
+_FINEST, _COARSEST = 0.8, 4.0
+# In typical sizes of that detail: no one thing, such as a cosmic ray, counts for more.
+_MOST = 4.0
+# Frames of one scene share all their detail but the noise, and those of two scenes next to none.
+_LEAST_LIKENESS = 0.5
+# In standard deviations: chance passes this at one shift in a billion.
+_CLEAR = 6.0
+# The factor by which a noise's variance may be more than was read.
+_MISREAD = 1.5
+
+
+class Exposure(NamedTuple):
+    """A frame's brightness, where it is valid, its PSF on the same pixels, and its noise's σ."""
+
+    values: np.ndarray
+    valid: np.ndarray
+    psf: np.ndarray
+    sigma: float
+
+
+class Match(NamedTuple):
+    """How two frames compare.
+
+    Attributes:
+        shift: Of the scene, from the first to the second.
+        is_clear: Whether they agree there beyond what chance does.
+        differs: Whether both have detail, of which they share little.
+    """
+
+    shift: tuple[float, ...]
+    is_clear: bool
+    differs: bool
+
+
+def match(first: Exposure, second: Exposure, shift: tuple[float, ...] | None = None) -> Match:
+    """Compare two frames at a shift, or else at the likeliest of up to half their size."""
+    # Each is blurred by the other's PSF, so that they differ by the shift alone.
+    (a, noise_a), (b, noise_b) = _detail(first, second.psf), _detail(second, first.psf)
+    if shift is None:
+        sums = signal.correlate(b, a, "same", "fft")
+        peak = np.array(np.unravel_index(sums.argmax(), sums.shape)) - np.array(a.shape) // 2
+    whole = peak if shift is None else np.rint(shift).astype(int)
+    a, b = (
+        array[
+            tuple(slice(max(d, 0), max(n + min(d, 0), 0)) for d, n in zip(ds, a.shape, strict=True))
+        ]
+        for array, ds in ((a, -whole), (b, whole))
+    )
+    if min(a.shape) < 2:
+        return Match(tuple(whole.tolist()), False, False)
+    taper = np.ones(())
+    for length in a.shape:
+        taper = np.multiply.outer(taper, signal.windows.tukey(length + 2, 0.2)[1:-1])
+    first_spectrum, second_spectrum = (fft.fftn(array * taper) for array in (a, b))
+    cross = (second_spectrum * first_spectrum.conj()).ravel()
+    waves = np.stack(np.meshgrid(*(2 * np.pi * fft.fftfreq(n) for n in a.shape), indexing="ij"))
+    waves = waves.reshape(a.ndim, -1)
+    rest = np.zeros(a.ndim) if shift is None else np.array(shift) - whole
+    for _ in range(5 * (shift is None)):  # Newton's steps to the top of the correlation.
+        turned = cross * np.exp(1j * (rest @ waves))
+        step = np.linalg.lstsq((waves * turned.real) @ waves.T, waves @ turned.imag, rcond=1e-3)[0]
+        rest = (rest - step).clip(-1, 1)
+    shared = float((cross * np.exp(1j * (rest @ waves))).real.sum()) / a.size / (taper**2).sum()
+    powers = [float(((array * taper) ** 2).sum() / (taper**2).sum()) for array in (a, b)]
+    # The detail that each surely has, though its noise may have been read too low.
+    own = [
+        max(power - _MISREAD * noise, 0)
+        for power, noise in zip(powers, (noise_a, noise_b), strict=True)
+    ]
+    differs = shared < _LEAST_LIKENESS * np.sqrt(own[0] * own[1]) and min(own) > 0
+    # What noise alone would share by chance, over so many cells of the finest scale.
+    cells = a.size / (np.sqrt(2 * np.pi) * _FINEST) ** a.ndim
+    is_clear = shared > _CLEAR * np.sqrt(noise_a * noise_b / cells) and not differs
+    return Match(tuple((whole + rest).tolist()), bool(is_clear), bool(differs))
+
+
+def _detail(frame: Exposure, psf: np.ndarray) -> tuple[np.ndarray, float]:
+    """Return the band that is compared, and the variance of the noise in it."""
+
+    def band(values: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        ground, weight = (ndimage.gaussian_filter(a, _COARSEST) for a in (values * valid, valid))
+        detail = (values - ground / weight.clip(1e-6, None)) * valid
+        return ndimage.gaussian_filter(signal.fftconvolve(detail, psf, "same"), _FINEST)
+
+    detail, valid = band(frame.values, frame.valid * 1.0), frame.valid * 1.0
+    point = signal.unit_impulse([n + 32 for n in psf.shape], "mid")
+    noise = frame.sigma**2 * valid.mean() * float((band(point, np.ones_like(point)) ** 2).sum())
+    limit = _MOST * max(np.quantile(abs(detail[frame.valid]), 0.9), np.sqrt(noise))
+    return detail.clip(-limit, limit), noise
