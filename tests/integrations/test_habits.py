@@ -33,19 +33,22 @@ MAKERS = {
     "Gaussian": lambda: NOISE,
     "Interval": lambda: up.Interval(lower=-1, upper=2),
     "Laplace": lambda: up.Laplace(0.1),
+    "LearnedPrior": lambda: up.LearnedPrior(0.1, model=up.Model(layers=1)),
     "LinearMap": lambda: up.LinearMap(smeared),
     "Model": lambda: up.Model(layers=1),
     "PerSubband": lambda: up.PerSubband([[up.L1()] * 3, [up.Power(p=2)]]),
     "PlugAndPlay": lambda: up.PlugAndPlay(lambda x, sigma: x / (1 + sigma), 0.1),
     "Power": lambda: up.Power(p=1.5),
+    "Restorer": lambda: up.Restorer(OBSERVED, PSF, noise=NOISE, method=up.Model(layers=1)),
     "Speckle": lambda: up.Speckle(0.2),
+    "Stack": lambda: up.Stack(up.Convolution(PSF), up.Decimation(2), shape=(1, 8, 8)),
     "ThresholdedPower": lambda: up.ThresholdedPower(tau=1.0, omega=1.0, p=2),
     "Union": lambda: up.Union(up.Starlet(1), up.Wavelets("haar", 1)),
     "Unrolled": lambda: up.unroll(up.PPXAPlus(), 2, adaptive=(2,)),
     "VaryingBlur": lambda: up.VaryingBlur(torch.stack([PSF, PSF.T])[None]),
 }
-# Bases, what holds the others, and what needs an example.
-LEFT_OUT = {"Fidelity", "Frame", "Function", "Operator", "Penalty", "Solver", "Problem", "Restorer"}
+# Bases, and what holds the others.
+LEFT_OUT = {"Fidelity", "Frame", "Function", "Operator", "Penalty", "Solver", "Problem"}
 MODULES = [
     name
     for name in sorted(set(up.__all__) - LEFT_OUT)
@@ -68,12 +71,14 @@ class Pipeline(torch.nn.Module):
         self.part = part = made(name)
         solver = part if isinstance(part, up.Solver) else up.PPXAPlus()
         solver = up.MSIST(reweighted=True) if isinstance(part, up.Cauchy) else solver
-        is_network = isinstance(part, up.Model | up.Unrolled)
+        is_network = isinstance(part, up.Model | up.Unrolled | up.Restorer)
         self.network = part if is_network else up.unroll(solver, 1, gradient=gradient)
 
     def forward(self, observed=OBSERVED, mask=None):
         if isinstance(self.part, up.Model):
             return self.part(observed, PSF, NOISE, mask=mask)
+        if isinstance(self.part, up.Restorer):  # Its mask is planned, so NaN stands for one here.
+            return self.part(observed if mask is None else observed / mask)
         return self.network(self.problem(observed, mask))
 
     def problem(self, observed, mask):

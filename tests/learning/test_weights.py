@@ -40,7 +40,7 @@ def test_a_model_comes_back_from_its_file(solver, tmp_path):
     assert not torch.allclose(restored(loaded), restored(up.Model(solver, 2, **options)))
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_file_gives_the_result_it_gave_when_it_was_written(version):
     expected = load_file(FIXTURES / f"weights-v{version}-result.safetensors")["restored"]
     model = up.Model.load(FIXTURES / f"weights-v{version}.safetensors")
@@ -77,7 +77,7 @@ def test_nothing_is_unpickled(tmp_path):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"version": "3"}, "upgrade unrolled-prox"),
+        ({"version": "4"}, "upgrade unrolled-prox"),
         ({"format": "other"}, "holds no unrolled-prox model"),
         ({"format": "unrolled-prox-checkpoint"}, r"model\.safetensors"),
         ({"config": "{"}, "config is damaged"),

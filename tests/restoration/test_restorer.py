@@ -1,10 +1,12 @@
 """`Restorer` is `restore` as a module."""
 
 import io
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+from safetensors.torch import load_file, save_file
 from torch import nn
 from torch._subclasses.fake_tensor import FakeTensorMode
 
@@ -20,6 +22,7 @@ from tests.restoration.pictures import (
 )
 from tests.traffic import traffic
 
+FIXTURE = Path(__file__).parents[1] / "fixtures" / "restorer-v1.safetensors"
 PSF = gaussian(0.9, 0.9)
 PICTURE = torch.from_numpy(noisy(blurred(photograph(32, 32), PSF), 4, seed=91))
 SKY = torch.from_numpy(counted(blurred(stars(48, seed=92)[0], PSF) + 80, seed=92))
@@ -162,8 +165,40 @@ def test_fake_cuda_tensors_run(name):
     assert (x.device.type, x.shape) == ("cuda", batch.shape)
 
 
-@pytest.mark.parametrize("shape", [(32, 32), (2, 32, 31), (2, 1, 32, 32)])
-def test_another_shape_is_refused(shape):
+@pytest.mark.parametrize("options", [{}, {"memory": 1.5e7}], ids=["whole", "tiles"])
+def test_it_takes_other_sizes_with_the_same_decisions(options):
+    given = {"noise": up.Gaussian(4), "method": "fitted", "iterations": 2, **options}
+    larger = torch.from_numpy(noisy(blurred(photograph(150, 170), PSF), 4))
+    restorer = up.Restorer(PICTURE, PSF, **given)
+    assert (len(list(restorer.request.resized((150, 170)).tiling)) > 1) == bool(options)
+    assert_near(restorer(larger), up.restore(larger, PSF, **given), 0.03 if options else 1e-3)
+    with pytest.raises(ValueError, match="without a mask or a variance the size"):
+        up.Restorer(PICTURE, PSF, mask=PICTURE > 9, **given)(larger)
+
+
+@pytest.mark.parametrize("name", ["colour", "calibrated", "learned"])
+def test_its_state_dict_holds_its_decisions(name, tmp_path):
+    observed, options = CASES[name]
+    saved = up.Restorer(observed, PSF, **options)
+    other = up.Restorer(
+        3 * observed + 30 * torch.rand_like(observed), PSF, **options | {"method": "fitted"}
+    )
+    save_file(saved.state_dict(), tmp_path / "restorer")
+    other.load_state_dict(load_file(tmp_path / "restorer"))
+    assert torch.equal(other(observed), saved(observed))
+
+
+def test_state_dicts_of_each_format_load():
+    restorer, state = planned("fitted")[0], load_file(FIXTURE)
+    restorer.load_state_dict(
+        {"psf": state["psf"], "rule.table": state["rule.table"]}
+    )  # The releases'.
+    restorer.load_state_dict(state)
+    assert restorer.decisions[0].detector.planes[0].noise.law.sigma == 7 / 128
+
+
+@pytest.mark.parametrize("shape", [(32, 32), (2, 1, 32, 32)])
+def test_other_axes_are_refused(shape):
     with pytest.raises(ValueError, match=r"planned for shape \(1, 32, 32\)"):
         planned("fitted")[0](torch.zeros(shape))
 

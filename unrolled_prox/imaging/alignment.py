@@ -1,5 +1,6 @@
 """How far a scene has moved between two frames, and whether they show the same one."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -46,40 +47,39 @@ def match(first: Exposure, second: Exposure, shift: tuple[float, ...] | None = N
     (a, noise_a), (b, noise_b) = _detail(first, second.psf), _detail(second, first.psf)
     if shift is None:
         sums = signal.correlate(b, a, "same", "fft")
-        peak = np.array(np.unravel_index(sums.argmax(), sums.shape)) - np.array(a.shape) // 2
-    whole = peak if shift is None else np.rint(shift).astype(int)
-    a, b = (
-        array[
-            tuple(slice(max(d, 0), max(n + min(d, 0), 0)) for d, n in zip(ds, a.shape, strict=True))
-        ]
-        for array, ds in ((a, -whole), (b, whole))
-    )
-    if min(a.shape) < 2:
-        return Match(tuple(whole.tolist()), False, False)
-    taper = np.ones(())
-    for length in a.shape:
-        taper = np.multiply.outer(taper, signal.windows.tukey(length + 2, 0.2)[1:-1])
-    first_spectrum, second_spectrum = (fft.fftn(array * taper) for array in (a, b))
-    cross = (second_spectrum * first_spectrum.conj()).ravel()
-    waves = np.stack(np.meshgrid(*(2 * np.pi * fft.fftfreq(n) for n in a.shape), indexing="ij"))
-    waves = waves.reshape(a.ndim, -1)
+        whole = np.array(np.unravel_index(sums.argmax(), sums.shape)) - np.array(a.shape) // 2
+    else:
+        whole = np.rint(shift).astype(int)
+    a, b = _overlap(a, -whole), _overlap(b, whole)
+    weights = (_overlap(first.valid, -whole) & _overlap(second.valid, whole)) * _taper(a.shape)
+    if not weights.any():
+        return Match(tuple(whole.tolist()) if shift is None else shift, False, False)
+    a, b = (array * weights / np.sqrt((weights**2).sum()) for array in (a, b))
+    cross = (fft.fftn(b) * fft.fftn(a).conj()).ravel() / a.size
+    angles = np.meshgrid(*(2 * np.pi * fft.fftfreq(n) for n in a.shape), indexing="ij")
+    waves = np.reshape(angles, (a.ndim, -1))
     rest = np.zeros(a.ndim) if shift is None else np.array(shift) - whole
     for _ in range(5 * (shift is None)):  # Newton's steps to the top of the correlation.
         turned = cross * np.exp(1j * (rest @ waves))
         step = np.linalg.lstsq((waves * turned.real) @ waves.T, waves @ turned.imag, rcond=1e-3)[0]
         rest = (rest - step).clip(-1, 1)
-    shared = float((cross * np.exp(1j * (rest @ waves))).real.sum()) / a.size / (taper**2).sum()
-    powers = [float(((array * taper) ** 2).sum() / (taper**2).sum()) for array in (a, b)]
+    shared = (cross * np.exp(1j * (rest @ waves))).real.sum()
     # The detail that each surely has, though its noise may have been read too low.
-    own = [
-        max(power - _MISREAD * noise, 0)
-        for power, noise in zip(powers, (noise_a, noise_b), strict=True)
-    ]
-    differs = shared < _LEAST_LIKENESS * np.sqrt(own[0] * own[1]) and min(own) > 0
-    # What noise alone would share by chance, over so many cells of the finest scale.
-    cells = a.size / (np.sqrt(2 * np.pi) * _FINEST) ** a.ndim
-    is_clear = shared > _CLEAR * np.sqrt(noise_a * noise_b / cells) and not differs
+    own = [(array**2).sum() - _MISREAD * noise for array, noise in ((a, noise_a), (b, noise_b))]
+    differs = min(own) > 0 and shared < _LEAST_LIKENESS * np.sqrt(own[0] * own[1])
+    chance = np.sqrt((abs(cross) ** 2).sum())  # What the same waves share with random phases.
+    is_clear = shared > _CLEAR * chance and not differs
     return Match(tuple((whole + rest).tolist()), bool(is_clear), bool(differs))
+
+
+def _overlap(array: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    pairs = zip(steps, array.shape, strict=True)
+    return array[tuple(slice(max(step, 0), max(n + min(step, 0), 0)) for step, n in pairs)]
+
+
+def _taper(shape: tuple[int, ...]) -> np.ndarray:
+    windows = (signal.windows.tukey(length + 2, 0.2)[1:-1] for length in shape)
+    return functools.reduce(np.multiply.outer, windows)
 
 
 def _detail(frame: Exposure, psf: np.ndarray) -> tuple[np.ndarray, float]:
@@ -90,8 +90,8 @@ def _detail(frame: Exposure, psf: np.ndarray) -> tuple[np.ndarray, float]:
         detail = (values - ground / weight.clip(1e-6, None)) * valid
         return ndimage.gaussian_filter(signal.fftconvolve(detail, psf, "same"), _FINEST)
 
-    detail, valid = band(frame.values, frame.valid * 1.0), frame.valid * 1.0
+    detail = band(frame.values, frame.valid * 1.0)
     point = signal.unit_impulse([n + 32 for n in psf.shape], "mid")
-    noise = frame.sigma**2 * valid.mean() * float((band(point, np.ones_like(point)) ** 2).sum())
+    noise = frame.sigma**2 * float((band(point, np.ones_like(point)) ** 2).sum())
     limit = _MOST * max(np.quantile(abs(detail[frame.valid]), 0.9), np.sqrt(noise))
     return detail.clip(-limit, limit), noise

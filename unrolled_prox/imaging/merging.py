@@ -26,6 +26,9 @@ _STEPS = 12
 # In standard deviations: chance passes this in one pixel of two million.
 _OUTLYING = 5.0
 _REACH = 2
+# Of the range of the pixels nearby: what an inexact PSF or shift leaves at a star or an edge.
+_MODEL_ERROR = 0.05
+_EXTREMES = torch.maximum, torch.minimum
 # A transfer function under this is rounding, whose phase means nothing.
 _NOTHING = 1e-5
 
@@ -117,16 +120,18 @@ class Burst:
             normal, rhs, 0 * rhs, _STEPS, lambda r: grid.array(grid.spectrum(r) * inverse)
         )
 
-    def leave_out_transients(self, x: Tensor) -> list[int]:
-        """Mask what one frame shows and the scene x does not. Return each frame's count.
+    def leave_out_transients(self, prior: Tensor) -> list[int]:
+        """Mask what one frame shows and the `linear` estimate does not. Return the counts.
 
         An error of the model shows in all the frames. What is in one alone has most of the misfit.
         """
-        spectrum, ndim, counts = self.grid.spectrum(x), self.grid.ndim, []
+        spectrum, ndim, counts = self.grid.spectrum(self.linear(prior)), self.grid.ndim, []
 
         def misfit(frame: Frame, valid: Tensor) -> Tensor:
             values, _, variance = frame.read()
             predicted = self._seen(spectrum * self._transfer(frame))
+            highest, lowest = (over_window(f, predicted, ndim, _REACH) for f in _EXTREMES)
+            variance = variance + (_MODEL_ERROR * (highest - lowest)) ** 2
             scores = valid * (values - predicted) * variance.rsqrt()
             patch = over_window(operator.add, scores, ndim, _REACH) / (2 * _REACH + 1) ** (ndim / 2)
             return scores.square().maximum(patch.square()).amax(0, keepdim=True)

@@ -61,6 +61,8 @@ def estimate_noise(
         name: One of `NAMES`, for the first plane's law. The others' is Gaussian.
     """
     measured: list[Blocks] = []
+    if valid is not None and (lattice := _lattice(valid)) is not None:
+        planes, valid, psf = [plane[lattice] for plane in planes], valid[lattice], None
     if planes[0].ndim > 2:
         ranges = [np.ptp(sample_of(plane, valid)) for plane in planes]
         shown = planes if min(ranges) > _ROUNDING * ranges[0] else planes[:1]
@@ -80,6 +82,16 @@ def estimate_noise(
         law = _as_named(law, values, own_name)
         found.append(Estimated(Description(law, spectrum, harm, is_estimated=True), stripes))
     return found
+
+
+def _lattice(valid: np.ndarray) -> tuple[slice, ...] | None:
+    """Return the index of the coarser grid that holds all the valid pixels, as in a mosaic."""
+    spans = [slice(None)]
+    for axis in range(1, valid.ndim):
+        used = np.flatnonzero(valid.any(tuple(a for a in range(valid.ndim) if a != axis)))
+        step = int(np.gcd.reduce(np.diff(used))) if len(used) > 1 else 1
+        spans.append(slice(used[0], None, step) if step > 1 else slice(None))
+    return tuple(spans) if any(span.step for span in spans) else None
 
 
 def _read(

@@ -26,6 +26,8 @@ logger = logging.getLogger("unrolled_prox")
 _FEWEST_TO_VOTE = 3
 # What is left out no longer drags the estimate, which then shows the fainter rest of it.
 _ROUNDS = 2
+# A star that only the sharpest frame resolves is far beyond a typical scene, yet no transient.
+_LOOSER = 1000.0
 
 
 def fuse(
@@ -57,10 +59,9 @@ def fuse(
     placed = _placed(exposures, align, shifts)
     burst = Burst(list(placed.values()), exposures.factors, given["boundary"])
     prior = exposures.contrast**2 * scene_spectrum(Gradient().gram(burst.grid))
-    x = burst.linear(prior)
     for _ in range(_ROUNDS * (given["bad_pixels"] and len(placed) >= _FEWEST_TO_VOTE)):
         with torch.no_grad():
-            counts = dict(zip(placed, burst.leave_out_transients(x), strict=True))
+            counts = dict(zip(placed, burst.leave_out_transients(_LOOSER * prior), strict=True))
         if not any(counts.values()):
             break
         for index, count in counts.items():
@@ -70,9 +71,9 @@ def fuse(
                 index,
                 count,
             )
-        x = burst.linear(prior)
-    values, variance, psf = burst.merged(x)
-    return exposures.like_frames(_restored(exposures, values, variance, psf, given))
+    values, variance, psf = burst.merged(burst.linear(prior))
+    with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(frames[0], Tensor)):
+        return exposures.like_frames(_restored(exposures, values, variance, psf, given))
 
 
 def _restored(
@@ -113,17 +114,16 @@ def _placed(exposures: Exposures, align: bool, shifts: Any) -> dict[int, Frame]:
             if align:
                 logger.info("frame %d has moved by %s", index, _shown(found.shift))
     lost = ", ".join(str(index) for index in range(count) if index not in placed)
-    cause = (
-        "too little detail, or another scene" if align else "another scene, or one that has moved"
-    )
+    cause = "there is too little detail" if align else "the scene has moved"
     advice = "give shifts= if you know them" if align else "if it has, pass align=True"
     require(
         len(placed) > 1 or count == 1,
-        f"no frame matches the first: they are of different scenes, or show {cause}; {advice}",
+        f"no frame matches the first: they are of different scenes, or {cause}; {advice}",
     )
     if lost:
         warnings.warn(
-            f"could not place frame {lost}, which is left out: it shows {cause}; {advice}",
+            f"could not place frame {lost}, which is left out: it is of another scene, or {cause};"
+            f" {advice}",
             stacklevel=3,
         )
     return placed

@@ -31,7 +31,7 @@ from .findings import Finding
 logger = logging.getLogger("unrolled_prox")
 
 # Gaps in the data fill slowly, where a blur alone takes eight.
-_ITERATIONS = 40
+_ITERATIONS = 20
 _METHODS = ("auto", "learned", "classical", "fitted", "linear")
 _OPTIONS = {"noise", "method", "strength", "mask", "variance", "device", "floor", "progress"}
 _OPTIONS |= {"iterations", "tol", "callback", "observed", "psf"}

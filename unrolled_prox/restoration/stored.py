@@ -36,6 +36,9 @@ def recovered(tensor: Tensor) -> list[Decision]:
     plain = json.loads(bytes(tensor.to(torch.uint8).tolist()))
     require(plain["version"] <= VERSION, "a later release saved this; upgrade unrolled-prox")
     kinds = [*_RECORDS, Encoding, *_family(Method), *_family(Noise)]
+    # A method may keep its numbers in a record of its own, which is then the field's default.
+    fields = (field for kind in _family(Method) for field in dataclasses.fields(kind))
+    kinds += [type(field.default) for field in fields]
     return list(_built(plain["decisions"], {kind.__name__: kind for kind in kinds}))
 
 
