@@ -83,3 +83,14 @@ def test_undersampled_fourier_data_agrees_with_an_independent_solver():
     assert (solution.x - theirs).square().mean().sqrt() < 0.001
     zero_filled, phantom = example["scanner"].adjoint(example["samples"]), example["phantom"]
     assert (solution.x - phantom).norm() < (zero_filled - phantom).norm() / 3
+
+
+def test_a_fused_burst_beats_one_frame(run):
+    one, fused = map(float, re.findall(r"([\d.]+) dB", run("burst.py")))
+    assert fused > one + 3
+
+
+def test_training_for_an_operator_pays_on_other_pictures(run, tmp_path):
+    printed = run("train_operator.py", tmp_path / "run", "--steps", 20)
+    untrained, trained = map(float, re.findall(r"([\d.]+) dB", printed))
+    assert trained > untrained + 0.1

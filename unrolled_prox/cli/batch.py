@@ -59,8 +59,7 @@ def plan_jobs(
         others: The PSFs and the like, which may lie in an input folder without being inputs.
     """
     inputs = [match for path in inputs for match in _matches(path)]
-    ignored: set[object] = {identity(other) for other in [*others, output]}
-    sources = [each for path in inputs for each in _images(path, ignored)]
+    sources = sources_of(inputs, [*others, output])
     is_batch = sources != list(inputs) or len(sources) > 1
     if report and report.suffix.lower() != ".png":
         raise ValueError(f"{report}: the name of a report must end in .png")
@@ -84,6 +83,12 @@ def plan_jobs(
     protected = Protected([*others, *sources])
     _check_distinct(jobs, protected)
     return jobs, protected
+
+
+def sources_of(inputs: Sequence[Path], others: Sequence[str | Path]) -> list[Path]:
+    """Return the files that paths, patterns and folders name. A folder's `others` are none."""
+    ignored: set[object] = {identity(other) for other in others}
+    return [each for path in inputs for one in _matches(path) for each in _images(one, ignored)]
 
 
 def _matches(path: Path) -> list[Path]:

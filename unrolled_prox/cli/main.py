@@ -20,6 +20,7 @@ from .messages import PROGRAM, one_line_messages, report_error, say
 COMMANDS = {
     "demo": "degrade and restore a sample picture",
     "restore": "restore image files",
+    "fuse": "restore one scene from several frames",
     "psf": "compute, measure or estimate a PSF",
     "degrade": "simulate a blurred, noisy observation",
     "evaluate": "score a solver or model on a folder of images",

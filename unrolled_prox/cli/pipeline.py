@@ -4,6 +4,7 @@ import argparse
 import dataclasses
 import math
 import shutil
+from collections.abc import Sequence
 from contextlib import ExitStack
 from importlib.metadata import version
 from pathlib import Path
@@ -76,7 +77,7 @@ class Pipeline:
             with recorded_log() as choices:
                 logger.info("%s: %s", job.source, _summary(image))
                 result = restore_image(image, self.psfs, **options)
-            write_image(job.target, self._described(result, job), **self.output)
+            write_image(job.target, described(result, job.target, self.args.psf), **self.output)
             self._note_written(job.target)
             if job.report:
                 self.protected.check(job.report)
@@ -111,11 +112,13 @@ class Pipeline:
                 return streamed(image)
         return read_image(job.source, **options)
 
-    def _described(self, result: Image, job: Job) -> Image:
-        if format_of(job.target) is FITS and "fits" not in result.header:
-            result = transposed(result, "YX")  # Viewers take the two fastest axes for the picture.
-        history = f"Restored by {PROGRAM} {version(PROGRAM)}; PSF {' '.join(self.args.psf) or None}"
-        return dataclasses.replace(result, header={**result.header, "history": history})
+
+def described(result: Image, target: Path, psfs: Sequence[str]) -> Image:
+    """Return a result as it is to be written, with its history."""
+    if format_of(target) is FITS and "fits" not in result.header:
+        result = transposed(result, "YX")  # Viewers take the two fastest axes for the picture.
+    history = f"Restored by {PROGRAM} {version(PROGRAM)}; PSF {' '.join(psfs) or None}"
+    return dataclasses.replace(result, header={**result.header, "history": history})
 
 
 def _check_room(job: Job, image: Image, parts: int) -> None:
