@@ -27,6 +27,7 @@ nav:
   - Restoring:
       - restore.md
       - psfs.md
+      - measurements.md
       - command-line.md
       - files.md
       - microscopy.md
