@@ -48,10 +48,10 @@ def fuse_images(
     shared = {key: value for key, value in each[0].items() if key not in _OF_EACH_FRAME} | options
     batch = each[0]["observed"].shape[: -len(arranged[0].spatial) - arranged[0].is_colour]
     results = []
-    for index in np.ndindex(batch):
-        observed, psf, mask, variance = ([_part(a, k, index) for a in each] for k in _OF_EACH_FRAME)
-        psf = None if psf[0] is None else psf
-        results.append(fuse(observed, psf, mask=mask, variance=variance, **shared))
+    for place in np.ndindex(batch):
+        observed, psf, mask, variance = ([_part(a, k, place) for a in each] for k in _OF_EACH_FRAME)
+        blurs = None if psf[0] is None else psf
+        results.append(fuse(observed, blurs, mask=mask, variance=variance, **shared))
     return arranged[0].result(np.reshape(results, (*batch, *results[0].shape)), None)
 
 

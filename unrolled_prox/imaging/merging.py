@@ -96,11 +96,11 @@ class Burst:
         """Return the best estimate of a scene with this power spectrum, on the grid."""
         grid, precision = self.grid, self.noise / prior
         inverse = 1 / (self.power / math.prod(self.factors) + precision)
-        sums = [0.0, 0.0]
+        light = count = precision.new_zeros(())
         for frame, valid in self._each():
-            for index, array in enumerate([frame.read()[0] * valid, valid]):
-                sums[index] += frame.weight * array.sum(grid.axes, keepdim=True)  # type: ignore[assignment]
-        mean = sums[0] / sums[1].clamp_min(1e-9)  # type: ignore[attr-defined]
+            light = light + frame.weight * (frame.read()[0] * valid).sum(grid.axes, keepdim=True)
+            count = count + frame.weight * valid.sum(grid.axes, keepdim=True)
+        mean = light / count.clamp_min(1e-9)
 
         def normal(x: Tensor) -> Tensor:
             spectrum = grid.spectrum(x)

@@ -32,13 +32,15 @@ _BLIND = 1e-6
 class Whitened(Operator):
     """Ax = gains·map(x), which knows the circulant matrix that is most like A*A."""
 
-    # Each layer starts from the last one's solution, and the likeness is a good one.
-    inner_steps = 3
-
-    def __init__(self, function: Map, transpose: Map, gains: Tensor, spectrum: Tensor) -> None:
+    def __init__(
+        self, function: Map, transpose: Map, gains: Tensor, spectrum: Tensor, varies: bool = False
+    ) -> None:
         super().__init__()
         self.function, self.transpose = function, transpose
-        self.gains, self.spectrum = gains, spectrum
+        self.gains, self.spectrum, self.varies = gains, spectrum, varies
+        # Each layer starts from the last one's solution, so a few steps do. But no one circulant
+        # matrix is like a blur that varies.
+        self.inner_steps = 6 if varies else 3
 
     def forward(self, x: Tensor) -> Tensor:
         return self.gains * self.function(x)
@@ -53,7 +55,7 @@ class Whitened(Operator):
         """Return it multiplied by one number for each picture."""
         gains = self.gains * per_item(factor, self.gains)
         spectrum = self.spectrum * per_item(factor**2, self.spectrum)
-        return Whitened(self.function, self.transpose, gains, spectrum)
+        return Whitened(self.function, self.transpose, gains, spectrum, self.varies)
 
 
 class System(NamedTuple):
@@ -119,7 +121,10 @@ class System(NamedTuple):
         if view.least is not None and not units:
             floor = grouped(per_item(view.least, gains))
         gains, data = grouped(model.padded(gains)), grouped(model.padded(gains * view.values))
-        operator = Whitened(lambda x: grouped(model.blur(as_scene(x))), transpose, gains, spectrum)
+        varies = view.instrument.spans is not None
+        operator = Whitened(
+            lambda x: grouped(model.blur(as_scene(x))), transpose, gains, spectrum, varies
+        )
         missing = (gains == 0).to(gains).mean(1, keepdim=True)
         return cls(operator, data, model, channels, contrast.flatten(), missing, floor, as_scene)
 

@@ -3,6 +3,7 @@
 So the fitted rule and the models, which read a blur and a noise, serve any operator.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..imaging.system import System, level_of
+from ..imaging.system import System, Whitened, level_of
 from ..noise.laws import Gaussian
 from ..operators.bands import per_item
 from ..operators.base import Operator
@@ -23,8 +24,8 @@ from .normalised import Normalised, features_of, scene_spectrum
 
 # The contrast of a photograph's colour differences over that of its brightness.
 CHROMA = 0.25
-# Each is a factor on the prior, and its conjugate gradients. A stiff one fills gaps sooner.
-_STAGES = ((30.0, 5), (1.0, 7))
+# A prior this much stiffer is solved for first, since it fills gaps sooner.
+_STIFFER = 30.0
 # The variance, in square pixels, of the window in which the local error is averaged.
 _WINDOW = 16.0
 # Frequencies that pass with less power than this are not raised further when a residual is drawn.
@@ -126,24 +127,24 @@ def prior_of(system: System) -> Tensor:
     return torch.stack([share * spectrum for share in shares])[None]
 
 
-def linear_estimate(operator: Operator, data: Tensor, prior: Tensor, mean: Tensor) -> Tensor:
+def linear_estimate(operator: Whitened, data: Tensor, prior: Tensor, mean: Tensor) -> Tensor:
     """Return argmin ‖Ax − y‖² + Σ |X − mean|² / prior, by a fixed number of steps."""
     grid, x = Grid.of(mean), torch.zeros_like(mean)
-    back, likeness = operator.adjoint(data - operator(mean)), operator.likeness(grid)
+    back = operator.adjoint(data - operator(mean))
 
-    def filtered(x: Tensor, response: Tensor) -> Tensor:
+    def filtered(response: Tensor, x: Tensor) -> Tensor:
         return grid.array(grid.spectrum(x) * response)
 
-    for stiffness, steps in _STAGES:
+    def normal(precision: Tensor, x: Tensor) -> Tensor:
+        return operator.adjoint(operator(x)) + filtered(precision, x)
+
+    for stiffness, steps in (
+        (_STIFFER, 2 * operator.inner_steps - 1),
+        (1, 3 * operator.inner_steps - 2),
+    ):
         precision = stiffness / prior
-        inverse = 1 / (likeness + precision)
-        x = conjugate_gradients(
-            lambda x, p=precision: operator.adjoint(operator(x)) + filtered(x, p),
-            back,
-            x,
-            steps,
-            lambda residual, i=inverse: filtered(residual, i),
-        )
+        inverse = functools.partial(filtered, 1 / (operator.spectrum + precision))
+        x = conjugate_gradients(functools.partial(normal, precision), back, x, steps, inverse)
     return x + mean
 
 

@@ -27,7 +27,7 @@ _MOST_MISSING, _MOST_UPSCALING = 0.9, 4
 # With more of the pixels missing, the deeper model is the better one.
 _FEW_MISSING = 0.25
 # Once the PSF is this share of a side, so many pixels depend on the scene beyond an open border
-# that the model often loses to the classical solver.
+# that the deeper model is the better one.
 _WIDEST_RIM = 0.1
 
 
@@ -50,13 +50,7 @@ class Learned(Method):
         return Learned(is_deep=True)
 
     def objection(self, scene: Scene) -> Objection:
-        options = scene.options
-        rim = max((width - 1) / n for width, n in zip(options.widths, scene.shape, strict=True))
-        near_border = Objection(
-            _past(rim, _WIDEST_RIM) * (options.boundary == "open" and not _needs_depth(scene)),
-            "the learned model can lose when so much of an image is near its border",
-        )
-        objections = _outside_training(scene), Fitted().objection(scene), near_border
+        objections = _outside_training(scene), Fitted().objection(scene)
         weight = max(objection.weight for objection in objections)
         return Objection(weight, next(o.words for o in objections if 2 * o.weight >= weight))
 
@@ -128,7 +122,11 @@ def by_network(view: View, network: Model | Unrolled, run: Run) -> Estimate:
 
 
 def _needs_depth(scene: Scene) -> bool:
-    return scene.options.varies or scene.options.upscale > 1 or scene.missing > _FEW_MISSING
+    options, is_white = scene.options, scene.noises[0].spectrum is None
+    rim = max((width - 1) / n for width, n in zip(options.widths, scene.shape, strict=True))
+    # The deeper model reads no spectrum, and a rim is not worth that.
+    has_wide_rim = rim > _WIDEST_RIM and options.boundary == "open" and is_white
+    return options.varies or options.upscale > 1 or scene.missing > _FEW_MISSING or has_wide_rim
 
 
 def _past(value: float, limit: float) -> float:

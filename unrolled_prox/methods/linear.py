@@ -91,7 +91,7 @@ class Linear(Method):
         penalty = run.strength * (squares * roughness) ** self.order
         passed, blur = model.passed, model.blur
         if seen is not None and instrument.spans is not None:
-            operator = Whitened(blur, blur.adjoint, seen.to(data), passed)
+            operator = Whitened(blur, blur.adjoint, seen.to(data), passed, varies=True)
             mean = level_of(operator, data * seen, data)
             x = linear_estimate(operator, data * seen, 1 / (penalty + 1e-6), mean)
         else:

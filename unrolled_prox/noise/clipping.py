@@ -74,4 +74,4 @@ def is_flat_top(values: np.ndarray, level: float) -> bool:
             first.append(level - line[..., 2:-1][leaves])
             second.append(level - line[..., 3:][leaves])
     ratios = np.concatenate(second) / np.concatenate(first)
-    return np.count_nonzero(ratios > _TANGENT) > np.count_nonzero(ratios <= _TANGENT)
+    return bool(np.count_nonzero(ratios > _TANGENT) > np.count_nonzero(ratios <= _TANGENT))

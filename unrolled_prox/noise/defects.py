@@ -195,7 +195,7 @@ def _standing_out(
 def _stuck(values: np.ndarray, heights: _Heights, extreme: float) -> float | None:
     """Return an extreme value, if several lone pixels have it and they outnumber those of lines."""
     is_there = _is_at(values, extreme)
-    points, lines = (np.count_nonzero(each[is_there]) for each in heights[:2])
+    points, lines = (int(np.count_nonzero(each[is_there])) for each in heights[:2])
     return extreme if points > max(lines, 1) else None
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import on_host
+from .._arrays import on_host, take
 from .._checks import require
 from .._tensors import as_real
 from ..imaging.alignment import Exposure
@@ -69,7 +69,7 @@ class Exposures:
                 for name, a in (("mask", mask), ("variance", variance))
             )
             # The method has no bearing on the survey, and this one is decided on at no cost.
-            apart = {
+            apart: dict[str, Any] = {
                 "channel_axis": None,
                 "method": "richardson-lucy",
                 "iterations": None,
@@ -105,13 +105,13 @@ class Exposures:
 
     def outline(self, index: int) -> Exposure:
         """Return the middle of one frame's brightness, to compare it with another's."""
-        values, valid, _ = self._read(index)
-        most, lengths = _COMPARED[len(self.factors) - 1], values.shape[2:]
+        read = self._read(index)[:2]
+        most, lengths = _COMPARED[len(self.factors) - 1], read[0].shape[2:]
         middle = [slice(max(n - most, 0) // 2, (n + most) // 2) for n in lengths]
-        values, valid = (on_host(array[:, 0, *middle]) for array in (values, valid))
+        values, valid = (on_host(take(array[:, 0], middle)) for array in read)
         counts = valid.sum(0)
         brightness = (values.astype(float) * valid).sum(0) / counts.clip(1, None)
-        sigma = np.sqrt(self._variance(index) / max(counts.max(), 1))
+        sigma = np.sqrt(self._variance(index) / max(int(counts.max()), 1))
         return Exposure(brightness, counts > 0, binned_psf(self._psf(index), self.factors), sigma)
 
     def like_frames(self, x: Tensor) -> Any:

@@ -38,5 +38,5 @@ def blur_of_field(psfs: np.ndarray, ndim: int) -> Blur:
         return blurs[0]
     gains = abs(np.fft.rfftn(kernels, axes=axes)).max(0)
     envelope = np.fft.fftshift(np.fft.irfftn(gains, kernels.shape[1:], axes))
-    widths, extents = (tuple(np.max([b[i] for b in blurs], 0).tolist()) for i in (1, 2))
-    return Blur(envelope, widths, extents)
+    widths, extents = np.max([(blur.widths, blur.extents) for blur in blurs], 0).tolist()
+    return Blur(envelope, tuple(widths), tuple(extents))

@@ -187,7 +187,7 @@ class Inverse(nn.Module):
             "iterations and tol are for solvers; a network has a fixed number of layers",
         )
         if not isinstance(method, Model) and method != "linear":
-            form = getattr(getattr(method, "solver", method), "form", "analysis")
+            form: Any = getattr(getattr(method, "solver", method), "form", "analysis")
             self.rule = Rule(form).to(like.device)
 
     def _estimate(self, described: Equivalent, strength: float, report: Any) -> Tensor:

@@ -74,7 +74,7 @@ def residual_map(observed: Any, restored: Any, psf: Any = None, **options: Any) 
         residual, counted = in_noise_units(view, estimate.predicted), measured(view)
         residual = residual if counted is None else residual.where(counted, torch.nan)
         cores, kept = [span.core for span in spans], [span.kept for span in spans]
-        result[decision.item, decision.channels][:, *cores] = residual[0, :, *kept].cpu()
+        result[decision.item, decision.channels][:, *cores] = residual[0][:, *kept].cpu()
     return result[:, :, *[slice(None, None, f) for f in request.options.upscale]].numpy()
 
 

@@ -61,6 +61,6 @@ def _built(plain: Any, kinds: dict[str, Any]) -> Any:
     return tuple(_built(each, kinds) for each in plain) if isinstance(plain, list) else plain
 
 
-def _family(kind: type) -> Iterator[type]:
+def _family(kind: Any) -> Iterator[type]:
     for child in kind.__subclasses__():
         yield from (child, *_family(child))

@@ -143,7 +143,12 @@ class TrainingConfig:
 
 def _deepened(model: Model, layers: int) -> Model:
     """Return a model of more layers, each of which starts as the nearest of these does."""
-    changes = {"layers": layers, "adapt_every": 1, "denoising_layers": [], "as_operator": True}
+    changes: dict[str, Any] = {
+        "layers": layers,
+        "adapt_every": 1,
+        "denoising_layers": [],
+        "as_operator": True,
+    }
     deeper, old = Model(**model.config | changes), model.config["layers"]
     rows = [round(layer * (old - 1) / max(layers - 1, 1)) for layer in range(layers)]
     wanted = deeper.state_dict()

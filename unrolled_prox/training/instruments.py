@@ -3,13 +3,14 @@
 import math
 import string
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
-from ..imaging.forward import Instrument, centred
+from ..imaging.forward import Boundary, Instrument, centred
 from ..imaging.system import System
 from ..imaging.upscaling import pixel_area
 from ..imaging.view import LEAST_CONTRAST, View, Whole, as_planes
@@ -90,7 +91,7 @@ def _through_lens(
         is_under = observed < WHITE
         valid = valid & (is_under if kind == "mosaic" else is_under.any(1, keepdim=True))
         observed = observed.clamp_max(WHITE)
-    boundary = "periodic" if side == crop else "open"
+    boundary: Boundary = "periodic" if side == crop else "open"
     spans = [(0.0, side - 1.0)] * 2 if kind == "varying" else None
 
     def instrument(channel: int) -> Instrument:
@@ -126,12 +127,12 @@ def _psfs(rng: Rng, kind: str, count: int, factor: int, crop: int) -> Tensor:
     """Return `(picture, colour or 1, *nodes, *kernel)`."""
     widest = min(int(rng.choice([9, 13, 17, 21])), crop // 6 * 2 - 1)
 
-    def kernels(*shape: int, sizes: tuple[int, int] = (3, widest), **family: str) -> Tensor:
+    def kernels(*shape: int, sizes: tuple[int, int] = (3, widest), **family: Any) -> Tensor:
         each = [random_kernel(rng, sizes, **family) for _ in range(count * math.prod(shape))]
         return torch.stack(each).unflatten(0, (count, *shape))
 
     if kind == "varying":
-        family = {"family": "gaussian"} if rng.random() < 0.5 else {}
+        family: dict[str, Any] = {"family": "gaussian"} if rng.random() < 0.5 else {}
         return kernels(1, 2, int(rng.integers(1, 3)), **family)
     if kind == "burst":  # Several frames act as one whose |H|² is the mean of theirs.
         frames = kernels(1, 1, 1, int(rng.choice([1, 2, 4, 8])))
