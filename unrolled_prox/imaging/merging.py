@@ -68,6 +68,10 @@ class Burst:
         frames: The result lies on the grid of one without a shift.
         factors: How many times finer that is.
         boundary: Whether the scene goes on or wraps.
+
+    Attributes:
+        fills_grid: Whether the merged frame covers the whole grid. With PSFs that differ, some of
+            what the frames tell is spread past their borders.
     """
 
     def __init__(self, frames: Sequence[Frame], factors: Sequence[int], boundary: Boundary) -> None:
@@ -84,7 +88,8 @@ class Burst:
         self.masks = [_packed(frame.read()[1]) for frame in frames]
         self.shape = frames[0].read()[0].shape
         self.power = sum(f.weight * squared_magnitude(self._blur(f.psf)) for f in self.frames)
-        if all(torch.equal(frame.psf, frames[0].psf) for frame in frames):
+        self.fills_grid = not all(torch.equal(frame.psf, frames[0].psf) for frame in frames)
+        if not self.fills_grid:
             self.psf, self.transfer = frames[0].psf, self._blur(frames[0].psf)
         else:
             self.transfer = self.power.sqrt() + 0j  # type: ignore[union-attr]
@@ -161,14 +166,16 @@ class Burst:
         # Each fine pixel has that share of the observed ones.
         count, is_seen = math.prod(self.factors), cover > 0
         cover = torch.where(is_seen, cover, 1)
-        variance = repeated(
-            torch.where(is_seen, count * spread / cover**2, torch.inf), self.factors
-        )
-        explained, rest = (
-            self.model.cropped(self.grid.array(each))
-            for each in (spectrum * self._blur(self.psf), rest)
-        )
-        return Merged(explained + count * rest / repeated(cover, self.factors), variance, self.psf)
+        variance = torch.where(is_seen, count * spread / cover**2, torch.inf)
+        cover, variance = (repeated(array, self.factors) for array in (cover, variance))
+        explained, rest = (self.grid.array(a) for a in (spectrum * self._blur(self.psf), rest))
+        if self.fills_grid:
+            outside = 1 - self.model.padded(torch.ones_like(cover))
+            cover = self.model.padded(cover) + outside
+            variance = self.model.padded(variance) + count * self.noise * outside
+        else:
+            explained, rest = self.model.cropped(explained), self.model.cropped(rest)
+        return Merged(explained + count * rest / cover, variance, self.psf)
 
     def _each(self) -> Iterator[tuple[Frame, Tensor]]:
         for frame, bits in zip(self.frames, self.masks, strict=True):

@@ -25,7 +25,7 @@ from .request import Item, Request
 from .sampling import Sample
 
 # No real blur is known so well that less noise than this share of the contrast can be relied on.
-_MODEL_ERROR = 0.015
+MODEL_ERROR = 0.015
 _FEW_HOLES = 0.001
 
 
@@ -181,7 +181,7 @@ def _allowances(
             values[middle], None if valid is None else valid[middle], psf, white
         )
         if plane.noise.is_estimated:
-            allowance = max(allowance, (_MODEL_ERROR * whole.contrast) ** 2 - white)
+            allowance = max(allowance, (MODEL_ERROR * whole.contrast) ** 2 - white)
         allowances.append(rounded(allowance))
     return tuple(allowances)
 

@@ -35,6 +35,8 @@ class Exposures:
         encoding: The tone curve that reading a frame undoes.
         contrast: The first frame's, in its units.
         is_estimated: Whether the noise was read from the frames.
+        is_white: Whether all of it is white.
+        resolution: As in `Options`, or zeros.
     """
 
     def __init__(self, frames: Any, psfs: Any, given: dict[str, Any]) -> None:
@@ -93,6 +95,9 @@ class Exposures:
         self.spacing = options.spacing or [1.0] * ndim
         self.contrast = max(d.wholes[0].contrast * d.detector.scale for d in first)
         self.is_estimated = any(found[0].origin == "estimated" for found in self.decisions)
+        planes = [d.detector.planes[0] for found in self.decisions for d in found]
+        self.is_white = all(plane.noise.spectrum is None for plane in planes)
+        self.resolution = options.resolution or [0] * ndim
         self.dtype = getattr(torch, arrays.float_type(self.frames[0]).name)
 
     def __len__(self) -> int:

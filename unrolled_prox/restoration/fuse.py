@@ -14,9 +14,11 @@ from .._arrays import on_host
 from .._checks import require
 from ..imaging.alignment import match
 from ..imaging.merging import Burst, Frame
+from ..imaging.resolution import at_resolution
 from ..methods.normalised import scene_spectrum
 from ..noise.laws import Gaussian
 from ..operators.differences import Gradient
+from .deciding import MODEL_ERROR
 from .exposures import Exposures
 from .restore import restore, with_defaults
 
@@ -28,6 +30,8 @@ _FEWEST_TO_VOTE = 3
 _ROUNDS = 2
 # A star that only the sharpest frame resolves is far beyond a typical scene, yet no transient.
 _LOOSER = 1000.0
+# With more than this share of the grid outside the frames, further passes are worth their time.
+_MUCH, _PASSES = 0.2, 3
 
 
 def fuse(
@@ -71,30 +75,55 @@ def fuse(
                 index,
                 count,
             )
-    values, variance, psf = burst.merged(burst.linear(prior))
     with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(frames[0], Tensor)):
-        return exposures.like_frames(_restored(exposures, values, variance, psf, given))
+        x = _refined(exposures, burst, burst.linear(prior), given)
+    x = at_resolution(x, exposures.resolution, [given["boundary"]] * len(exposures.factors))
+    return exposures.like_frames(x if exposures.encoding is None else exposures.encoding.encode(x))
+
+
+def _refined(exposures: Exposures, burst: Burst, x: Tensor, given: dict[str, Any]) -> Tensor:
+    """Return the `(channel, *spatial)` scene in linear light, given a first estimate on the grid.
+
+    Where that estimate stands in for much, the restored one takes its place, and the frames are
+    merged again. Those later results are averaged, each with the wavelets at another offset.
+    """
+    model, results = burst.model, []
+    outside = 1 - model.cropped(x).numel() / x.numel() if burst.fills_grid else 0
+    is_rough = max(exposures.factors) > 1 or outside > _MUCH
+    for offset in range(_PASSES if is_rough else 1):
+        values, variance, psf = burst.merged(x)
+        if burst.fills_grid:
+            steps, back = ([sign * offset] * psf.ndim for sign in (1, -1))
+            values, variance = (array.roll(steps, burst.grid.axes) for array in (values, variance))
+            x = _restored(exposures, values, variance, psf, given | {"boundary": "periodic"})
+            x = x.roll(back, burst.grid.axes)
+        else:
+            inside = _restored(exposures, values, variance, psf, given)
+            x = x + model.padded(inside - model.cropped(x))
+        results.append(model.cropped(x)[:, 0])
+    return torch.stack(results[1:] or results).mean(0)
 
 
 def _restored(
     exposures: Exposures, values: Tensor, variance: Tensor, psf: Tensor, given: dict[str, Any]
 ) -> Tensor:
     """Restore the merged frame, which is in linear light and has no faults left."""
-    ignored = ("observed", "psf", "mask", "variance", "noise", "saturation", "encoding", "white")
-    own = {name: value for name, value in given.items() if name not in ignored}
-    values, variance = values[:, 0], variance[:, 0].detach()
+    done = ("observed", "psf", "mask", "variance", "noise", "saturation", "encoding", "resolution")
+    own = {name: value for name, value in given.items() if name not in done}
     own |= {"channel_axis": 0, "upscale": 1, "bad_pixels": False, "spacing": exposures.spacing}
     if exposures.encoding is not None and not isinstance(own["floor"], str | None):
         own["floor"] = float(exposures.encoding.decode(np.array(own["floor"], float)))
+    variance = variance[:, 0].detach()
+    if exposures.is_estimated and psf.numel() > 1:
+        variance = variance.clamp_min((MODEL_ERROR * exposures.contrast) ** 2)
     lowest, highest = (float(each) for each in torch.aminmax(variance))
-    if math.isclose(lowest, highest, rel_tol=1e-4) and not exposures.is_estimated:
+    if math.isclose(lowest, highest, rel_tol=1e-4) and exposures.is_white:
         own["noise"] = Gaussian(math.sqrt(highest))
-    else:
+    else:  # With a variance, `restore` reads the noise's spectrum.
         own["variance"] = variance
     with warnings.catch_warnings():  # Each frame's own PSF has been looked at.
         warnings.filterwarnings("ignore", ".*PSF")
-        x = restore(values, psf if psf.numel() > 1 else None, **own)
-    return x if exposures.encoding is None else exposures.encoding.encode(x)
+        return restore(values[:, 0], psf if psf.numel() > 1 else None, **own)[:, None]
 
 
 def _placed(exposures: Exposures, align: bool, shifts: Any) -> dict[int, Frame]:
