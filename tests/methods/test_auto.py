@@ -45,6 +45,12 @@ def test_a_faint_scene_is_tried_and_a_clear_one_is_not():
     assert mixture(noisy(photograph(96, 96), 10)) == {"learned": 1}
 
 
+def test_a_blank_margin_does_not_hide_that_a_scene_is_faint():
+    counts = counted(2 * clouds((96, 96)))
+    for margin in [(30, 0), (0, 0)], [(0, 0), (0, 30)]:
+        assert "hidden pixels" in up.diagnose(np.pad(counts, margin, constant_values=np.nan)).reason
+
+
 def test_the_trial_keeps_what_a_filter_would_smear():
     scene = np.where(np.hypot(*np.mgrid[-48:48, -48:48]) < 30, 30.0, 0)
     observed = noisy(scene, 12)

@@ -17,6 +17,7 @@ from tests.restoration.pictures import (
     psnr,
     stars,
 )
+from unrolled_prox.noise.stripes import column_offsets
 
 PICTURE, PSF = photograph(96, 96), gaussian(1.2, 1.2)
 
@@ -126,6 +127,14 @@ def test_stripes_are_found_and_removed(axis):
     found = up.diagnose(observed, PSF).findings[0].stripes
     assert found[axis] == pytest.approx(4, rel=0.35) and found[1 - axis] == 0
     assert (up.restore(observed, PSF) - PICTURE).mean(axis).std() < 0.7 * stripes.std()
+
+
+def test_stripes_under_few_photons_leave_no_ramp():
+    rng = np.random.default_rng(0)
+    stripes = rng.normal(0, 0.5, 160)
+    frame = (rng.poisson(1.0, (160, 160)) + stripes)[None]
+    left = column_offsets(frame, None, frame.clip(1e-3, None), 0.25)[0, 0] - stripes
+    assert left.std() < 0.3 * stripes.std()
 
 
 def test_a_bar_code_is_no_stripes():

@@ -121,6 +121,9 @@ class _Spectrum:
         axes, self.spacing = tuple(range(1, values.ndim)), scene.options.spacing
         self.reaches = _REACHES[_REACHES <= _MOST_IN_TILES] if scene.options.is_tiled else _REACHES
         self.noise: Any = None
+        if valid is not None and valid.any():  # A blank margin is left out.
+            box = tuple(slice(places.min(), places.max() + 1) for places in np.nonzero(valid))
+            values, valid = values[box], valid[box]
         if valid is not None and not valid.all():  # A hole repeats a pixel, with its noise.
             far = [1e3, *[1] * len(axes)]
             nearest = ndimage.distance_transform_edt(~valid, far, False, return_indices=True)

@@ -6,16 +6,19 @@ each frequency.
 """
 
 import math
+import operator
 
 import numpy as np
 
-from .._arrays import Array, library
+from .._arrays import Array, library, over_window
 
 _BANDS = 8
 # In standard deviations of a step: one far beyond this is an edge of the scene, or a ruled line.
 _EDGE = 4.0
 # The scatter at one frequency is itself noisy, so it is pooled over this many each way.
 _POOLED = 2
+# Likewise a pixel's variance, if it follows from a few photons.
+_NEARBY = 2
 
 
 def without_stripes(
@@ -62,7 +65,9 @@ def column_offsets(values: Array, valid: Array | None, noise: Array, stripes: fl
         stripes: The variance of the offsets.
     """
     xp, length = library(values), values.shape[-1]
-    steps = banded_steps(values, valid, noise[..., 1:] + stripes)
+    # Judged by one pixel's own count, steps up would pass and steps down not, and sum to a ramp.
+    noise = over_window(operator.add, noise, 2, _NEARBY) / (2 * _NEARBY + 1) ** 2
+    steps = banded_steps(values, valid, (noise[..., 1:] + noise[..., :-1]) / 2 + stripes)
     # Mirrored, the offsets are periodic, and their steps change sign.
     zero = xp.zeros_like(steps[..., :1])
     spectra = xp.fft.rfft(xp.concatenate([zero, steps, zero, -xp.flip(steps, (-1,))], -1))

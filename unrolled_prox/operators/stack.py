@@ -14,7 +14,7 @@ from .linear_map import as_operator
 
 
 class Stack(Operator):
-    """Lx = (L₁x, L₂x, ...), as one real `(batch, value)` tensor. `join` lays out data that way.
+    """Lx = (L₁x, L₂x, ...), as one real `(batch, 1, value)` tensor. `join` lays out data that way.
 
     Args:
         operators: Each an `Operator` or a deepinv physics.
@@ -43,12 +43,12 @@ class Stack(Operator):
         forms = self._forms or self._found_forms(y)
         sizes = [math.prod(shape) * (1 + is_complex) for shape, is_complex in forms]
         require(
-            y.shape[1:] == (sum(sizes),),
-            f"a Stack gives (batch, {sum(sizes)}), not {tuple(y.shape)}; use its join(y1, y2, ...)",
+            y.shape[1:] == (1, sum(sizes)),
+            f"a Stack gives (batch, 1, {sum(sizes)}), not {tuple(y.shape)}; see its join",
         )
         total = None
         for member, part, (shape, is_complex) in zip(
-            self.members, y.split(sizes, 1), forms, strict=True
+            self.members, y[:, 0].split(sizes, 1), forms, strict=True
         ):
             part = torch.complex(*part.chunk(2, 1)) if is_complex else part
             back = member.adjoint(part.reshape(-1, *shape))
@@ -62,7 +62,8 @@ class Stack(Operator):
             f"there are {len(observed)} observations for {len(self.members)} operators",
         )
         rows = [as_tensor(each).flatten(1) for each in observed]
-        return torch.cat([torch.cat([r.real, r.imag], 1) if r.is_complex() else r for r in rows], 1)
+        rows = [torch.cat([row.real, row.imag], 1) if row.is_complex() else row for row in rows]
+        return torch.cat(rows, 1)[:, None]
 
     @torch.no_grad()
     def _found_forms(self, y: Tensor) -> list[tuple[tuple[int, ...], bool]]:
