@@ -122,3 +122,8 @@ def test_a_mask_may_be_two_dimensional_or_differ_by_colour():
     bayer = torch.tensor([[0, 1], [1, 2]]).tile(8, 8) == torch.arange(3)[:, None, None]
     for mask in (bayer[1], bayer):
         torch.testing.assert_close(model(flat * mask, None, noise, mask=mask), flat, atol=2, rtol=0)
+
+
+def test_ppxa_refuses_to_be_filled():
+    with pytest.raises(ValueError, match="takes a mask exactly"):
+        up.Model("ppxa+", filled=True)

@@ -13,7 +13,7 @@ from torch import Tensor
 from .._atomic import replacing
 
 FORMAT = "unrolled-prox weights"
-# Formats 2 and 3 each added a key to the config, whose default gives the earlier models.
+# Formats 2 and 3 added keys to the config, whose defaults give the earlier models.
 VERSION = 3
 
 

@@ -60,6 +60,9 @@ class Model(nn.Module):
             `conditioned`.
         as_operator: Whether it takes a PSF and a mask as one operator, as it does any other. That
             is slower, and far better where much is missing.
+        filled: Whether the pixels that were not observed are filled in once, by a linear filter,
+            and then count as data. Under a mask or open borders, that keeps the steps of
+            Douglas-Rachford and MSIST what they are without: exact, and several times as quick.
         dimensions: The number of spatial axes.
         gradient: As in `unroll`. It is not saved.
     """
@@ -80,6 +83,7 @@ class Model(nn.Module):
         dimensions: int = 2,
         gradient: Backprop | None = None,
         as_operator: bool = False,
+        filled: bool = False,
     ) -> None:
         super().__init__()
         require(dimensions in (1, 2, 3), f"dimensions must be 1, 2 or 3, not {dimensions!r}")
@@ -93,6 +97,7 @@ class Model(nn.Module):
             not corrected or (solver == "ppxa+" and bool(adaptive) and smooth and conditioned),
             'a corrected model needs solver="ppxa+", with adaptive, smooth and conditioned',
         )
+        require(not filled or solver != "ppxa+", "PPXA+ takes a mask exactly; leave filled out")
         self.config: dict[str, Any] = {
             "solver": solver,
             "layers": layers,
@@ -106,6 +111,7 @@ class Model(nn.Module):
             "corrected": corrected,
             "dimensions": dimensions,
             "as_operator": as_operator,
+            "filled": filled,
         }
         step = solver_named(solver)
         self.rule = Rule(step.form)
@@ -233,6 +239,8 @@ class Model(nn.Module):
             f"this model is for {self.config['dimensions']} spatial axes and the data has"
             f' {normalised.grid.ndim}; use method="classical"',
         )
+        if self.config["filled"]:
+            normalised = normalised.filled()
         problem, start = self.rule(normalised, strength)
         if self.config["corrected"]:
             _, frame, _ = problem.terms

@@ -1,7 +1,7 @@
 """Data in the form that the fitted rule and the models work on: without units, on a grid."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -98,6 +98,12 @@ class Normalised:
     def scene(self, x: Tensor) -> Tensor:
         """Return an estimate in the units of the data, and as a view holds its planes."""
         return x * per_item(self.contrast, x)
+
+    def filled(self) -> "Normalised":
+        """Return the same with the completed data as its observation, and so without a mask."""
+        if self.fidelity.mask is None or self.blur.gram(self.grid) is None:
+            return self
+        return replace(self, fidelity=self.noise.fidelity(self.grid.array(self.completed)))
 
     def tikhonov(self, weight: Tensor) -> Tensor:
         """Return argmin ‖Hx − y‖²/σ² + weight·‖∇x‖² for the completed y; one weight per item."""

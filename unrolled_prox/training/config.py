@@ -45,6 +45,7 @@ class ModelConfig:
     weights: Path | None = None
     as_operator: bool = False
     deepened: int | None = None
+    filled: bool = False
 
     def __post_init__(self) -> None:
         _require_among("solver", [self.solver], SOLVERS)
