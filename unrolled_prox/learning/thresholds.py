@@ -17,6 +17,9 @@ from ..operators.bands import Bands, Signal, arrays_of, bandwise, per_item, with
 from .schedule import Schedule, bounded
 from .unet import Map, UNet
 
+# Of a factor on a threshold. It leaves nothing of a coefficient, and is finite in float32.
+_MOST_LOG = 60.0
+
 
 class Context(NamedTuple):
     """What a conditioned network is told about its problem."""
@@ -34,7 +37,7 @@ class Memory(NamedTuple):
     """What the adaptive network leaves for later layers. It is empty before the first."""
 
     hidden: Sequence[Tensor] = ()
-    corrections: Sequence[Tensor] = ()
+    corrections: Sequence[Tensor] = ()  # factors on the thresholds; from `_adapt`, their logarithms
     shift: Tensor | float = 0.0
 
 
@@ -71,14 +74,14 @@ class Subbands:
     octave: float | None  # how often the frame halves this array, if it says so
     is_smooth: bool
     magnitude: Tensor | None = None  # for the network and the smooth shrink
-    correction: Tensor | None = None  # the network's log factor on the threshold
+    factor: Tensor | None = None  # the network's, on the threshold
 
     def positive_threshold(self) -> Tensor:
         """Return the threshold, raised just enough to have a logarithm."""
         return self.threshold.clamp_min(torch.finfo(real_type(self.values)).tiny)
 
     def final_threshold(self) -> Tensor:
-        return self.threshold if self.correction is None else self.threshold * self.correction.exp()
+        return self.threshold if self.factor is None else self.threshold * self.factor
 
 
 class Thresholds(nn.Module):
@@ -119,9 +122,12 @@ class Thresholds(nn.Module):
         self._scale(everything, around)
         memory = around.memory
         if self.network is not None and everything:
-            memory = self._adapt(everything, pulls, around) if around.adapts else memory
-            for subbands, correction in zip(everything, memory.corrections, strict=True):
-                subbands.correction = correction
+            if around.adapts:
+                memory = self._adapt(everything, pulls, around)
+                factors = [log.clamp_max(_MOST_LOG).exp_() for log in memory.corrections]
+                memory = memory._replace(corrections=factors)
+            for subbands, factor in zip(everything, memory.corrections, strict=True):
+                subbands.factor = factor
         for index, group in groups.items():
             free = arrays_of(points[index])[len(group) :]
             results[index] = with_arrays(points[index], [*map(self._shrink, group), *free])
@@ -193,7 +199,7 @@ class Thresholds(nn.Module):
             correction = output.to(x.dtype).reshape(*x.shape[:2], *shape[2:])
             if shape[1] != x.shape[1]:
                 correction = correction.mean(1, keepdim=True)
-            # The smooth shrink works on logarithms, so only a prox can overflow.
+            # A prox may square its threshold, which the smooth shrink does not.
             corrections.append(correction if s.is_smooth else bounded(correction))
         return Memory(hidden, corrections)
 
@@ -201,8 +207,9 @@ class Thresholds(nn.Module):
         if not s.is_smooth:
             return s.penalty.shrink(s.values, s.final_threshold())
         assert s.magnitude is not None
-        level = s.magnitude.log() - s.positive_threshold().log()
-        return s.values * torch.sigmoid(level if s.correction is None else level - s.correction)
+        if s.factor is None:
+            return s.values * (s.magnitude / (s.magnitude + s.threshold))
+        return s.values * (s.magnitude / torch.addcmul(s.magnitude, s.threshold, s.factor))
 
 
 def _penalised(
