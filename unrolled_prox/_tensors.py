@@ -14,7 +14,9 @@ from torch.autograd import forward_ad
 Result = TypeVar("Result")
 
 _REAL_TYPES = {torch.complex64: torch.float32, torch.complex128: torch.float64}
+_SINGLE_TYPES = {torch.float64: torch.float32, torch.complex128: torch.complex64}
 _AUTOCAST_DEVICES = ("cpu", "cuda", "mps", "xpu")
+_WITHOUT_FLOAT64 = ("mps",)
 
 
 def as_tensor(array: Any) -> Tensor:
@@ -34,6 +36,24 @@ def as_real(name: str, array: Any) -> Tensor:
     if tensor.is_complex():
         raise TypeError(f"{name} is complex; pass its real part or its magnitude")
     return tensor if tensor.dtype in (torch.float32, torch.float64) else tensor.float()
+
+
+def held_type(dtype: torch.dtype, device: torch.device) -> torch.dtype:
+    """Return `dtype`, in single precision if the device has no other."""
+    return _SINGLE_TYPES.get(dtype, dtype) if device.type in _WITHOUT_FLOAT64 else dtype
+
+
+def on_device(name: str, tensor: Tensor, device: torch.device) -> Tensor:
+    """Return a tensor on `device`, in its `held_type`."""
+    dtype = held_type(tensor.dtype, device)
+    if dtype != tensor.dtype:
+        peak, limits = tensor.detach().abs().nan_to_num(0, 0).max(), torch.finfo(dtype)
+        if peak > limits.max or 0 < peak < limits.tiny / limits.eps:
+            raise ValueError(
+                f"{name} reaches {peak:.0e}, which does not suit the float32 of the device"
+                f" {device.type!r}; change its units, or use the CPU"
+            )
+    return tensor.to(dtype).to(device)
 
 
 def real_type(array: Tensor) -> torch.dtype:
@@ -134,16 +154,6 @@ def private_graph() -> Iterator[None]:
     keeping = torch.autograd.graph.saved_tensors_hooks(Tensor.detach, lambda saved: saved)
     with torch.inference_mode(False), torch.enable_grad(), keeping:
         yield
-
-
-@functools.cache
-def keep_freed_memory() -> None:
-    """Let the C allocator reuse an iteration's temporaries, instead of mapping them afresh.
-
-    glibc returns freed memory to the system until it has once freed a large block, of up to 32 MiB.
-    This one is never touched, so it costs nothing, and small solves get a third quicker.
-    """
-    torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
 
 
 def release_freed_memory(like: Tensor) -> None:

@@ -5,6 +5,7 @@ import threading
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
 
 import unrolled_prox as up
 from tests.support import randn
@@ -139,3 +140,51 @@ def test_an_adaptive_network_runs_on_fake_cuda_tensors(is_built_fake):
         used = up.unroll(up.PPXAPlus(), 2, adaptive=(4,)) if is_built_fake else network
         assert run(used, "cuda").device.type == "cuda"
     assert run(network, "cpu").isfinite().all()
+
+
+class AppleGpu(TorchDispatchMode):
+    """Stands in for one with `meta`: it refuses float64, and gives ones back to the host."""
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        if kwargs.get("device") == torch.device("cpu") and getattr(args[0], "is_meta", False):
+            return torch.ones(args[0].shape, dtype=kwargs.get("dtype", args[0].dtype))
+        result = operation(*args, **kwargs)
+        if getattr(result, "is_meta", False) and result.dtype in (torch.float64, torch.complex128):
+            raise TypeError(f"{operation} gave float64")
+        return result
+
+
+@pytest.fixture
+def apple_gpu(monkeypatch):
+    monkeypatch.setattr("unrolled_prox._tensors._WITHOUT_FLOAT64", ("meta",))
+    with AppleGpu():
+        yield "meta"
+
+
+DOUBLES = 100 + 10 * randn(24, 24).double().numpy()
+IN_FLOAT64 = {
+    "mask": {"mask": 1.0 * (DOUBLES > 90), "method": "linear"},
+    "variance": {"variance": DOUBLES, "method": "fitted", "iterations": 1},
+    "level": {"noise": up.Gaussian(torch.tensor(9.0).double()), "method": "learned"},
+    "upscale": {"upscale": 2, "method": "calibrated", "iterations": 1, "resolution": 2.0},
+}
+
+
+@pytest.mark.parametrize("options", IN_FLOAT64.values(), ids=IN_FLOAT64)
+def test_float64_never_reaches_an_apple_gpu(apple_gpu, options):
+    psf = PSF.double().numpy()
+    assert up.restore(DOUBLES, psf, device=apple_gpu, **options).dtype == "float64"
+    restorer = up.Restorer(DOUBLES, psf, device=apple_gpu, **options)
+    assert torch.float64 not in {held.dtype for held in restorer.buffers() if held.is_meta}
+
+
+def test_the_stand_in_refuses_float64(apple_gpu):
+    with pytest.raises(TypeError, match="float64"):
+        torch.tensor(DOUBLES).to(apple_gpu)
+
+
+@pytest.mark.parametrize("unit", [1e60, 1e-60])
+def test_units_beyond_float32_are_refused_for_an_apple_gpu(apple_gpu, unit):
+    with pytest.raises(ValueError, match="change its units"):
+        up.restore(unit * DOUBLES, method="linear", device=apple_gpu)

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .._tensors import is_differentiated, is_plain, keep_freed_memory, real_type
+from .._tensors import is_differentiated, is_plain, real_type
 from ..operators.bands import Bands
+from ..operators.base import Gram
 from ..operators.by_adjoint import ByAdjoint
 from ..operators.grid import Grid
 from .banded import Pipeline, Scratch
@@ -29,6 +30,7 @@ class BandedTree(FilterTree):
     Args:
         levels: As for `FilterTree`.
         grid: On the CPU, with lengths that are multiples of 2^levels.
+        gram: As for `FilterTree`.
         biort: pytorch-wavelets' filter set for the first level.
         qshift: Its filter set for the other levels.
     """
@@ -36,9 +38,9 @@ class BandedTree(FilterTree):
     prefers_spectrum = False
 
     def __init__(
-        self, levels: Sequence[Sequence[Tensor]], grid: Grid, biort: str, qshift: str
+        self, levels: Sequence[Sequence[Tensor]], grid: Grid, gram: Gram, biort: str, qshift: str
     ) -> None:
-        super().__init__(levels, grid, is_complex=True)
+        super().__init__(levels, grid, is_complex=True, gram=gram)
         self.design = len(levels), biort, qshift
 
     def forward(self, x: Tensor) -> Bands:
@@ -72,7 +74,6 @@ class BandedTree(FilterTree):
 
 def _transform(arrays: Sequence[Tensor], merging: bool, *design: Any) -> list[Tensor]:
     """Return the subbands of one array or, if `merging`, the adjoint of subbands."""
-    keep_freed_memory()
     first = arrays[0]
     leading = first.shape[:2]
     shape = tuple(2 * n for n in first.shape[3:]) if merging else first.shape[2:]

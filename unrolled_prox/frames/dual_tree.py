@@ -11,6 +11,7 @@ from torch import Tensor
 from .._checks import require_count
 from .._tensors import has_exact_cpu_products
 from ..operators.bands import Bands
+from ..operators.base import Gram
 from ..operators.grid import Grid, constant_on_grid
 from ..operators.spectral import AnyGridOperator
 from . import dtcwt_layout
@@ -56,12 +57,13 @@ class DualTree(AnyGridOperator, Frame):
 
     def on(self, grid: Grid) -> FilterTree:
         design = self.levels, self.biort, self.qshift
+        filters, gram = _filters(*design, grid), _gram(*design, grid)
         # An exported program must run without this package, so it takes torch's operators alone.
         is_here = grid.device.type == "cpu" and not torch.compiler.is_exporting()
         is_usual = all(n % 2**self.levels == 0 for n in grid.shape)
         if is_here and is_usual and has_exact_cpu_products():
-            return BandedTree(_filters(*design, grid), grid, self.biort, self.qshift)
-        return FilterTree(_filters(*design, grid), grid, is_complex=True)
+            return BandedTree(filters, grid, gram, self.biort, self.qshift)
+        return FilterTree(filters, grid, is_complex=True, gram=gram)
 
     def to_dtcwt(self, coefficients: Bands) -> tuple[Tensor, list[Tensor]]:
         """Return 2-D coefficients as the `(yl, yh)` of pytorch-wavelets' `DTCWTForward`."""
@@ -79,6 +81,11 @@ def _filters(levels: int, biort: str, qshift: str, grid: Grid) -> list[list[Tens
         for axis, length in zip(grid.axes, grid.shape, strict=True)
     ]
     return as_levels(per_axis, grid)
+
+
+@constant_on_grid
+def _gram(levels: int, biort: str, qshift: str, grid: Grid) -> Gram:
+    return FilterTree(_filters(levels, biort, qshift, grid), grid, is_complex=True).gram(grid)
 
 
 @functools.lru_cache(maxsize=64)

@@ -34,7 +34,7 @@ class FilterTree(SpectralOperator):
         levels: The filters, complex, on the grid's device.
         grid: The grid of x.
         is_complex: Whether coefficients are complex. If not, the filters must be real in space.
-        tight: The bound of a frame known to be tight, or None.
+        gram: F*F, if it is known already. For a tight frame it is the bound.
     """
 
     def __init__(
@@ -43,12 +43,12 @@ class FilterTree(SpectralOperator):
         grid: Grid,
         *,
         is_complex: bool,
-        tight: float | None = None,
+        gram: Gram = None,
     ) -> None:
         super().__init__(grid)
         self.levels = levels
         self.is_complex = is_complex
-        self.tight = tight
+        self.known_gram = gram
         self.variants = math.prod([filters.shape[1] for filters in levels[0]])
         counts = [self.variants * (2**grid.ndim - 1)] * len(levels) + [self.variants]
         self.layout = [
@@ -81,8 +81,8 @@ class FilterTree(SpectralOperator):
         return self._half_of_real_part(whole.unflatten(0, lowpass.shape[:2]))
 
     def gram(self, grid: Grid) -> Gram:
-        if self.tight is not None:
-            return self.tight
+        if self.known_gram is not None:
+            return self.known_gram
         total: Tensor | float = 0.0
         for level in self.levels:
             lowpass: Tensor | float = 1.0

@@ -53,7 +53,7 @@ class ShiftedWavelets(AnyGridOperator, Frame):
             return _Oblique(levels, grid, is_complex=False)
         is_basis = self.shifts == 1 and all(n % 2**self.levels == 0 for n in grid.shape)
         tree = _Basis if is_basis else FilterTree
-        return tree(levels, grid, is_complex=False, tight=float(self.shifts**grid.ndim))
+        return tree(levels, grid, is_complex=False, gram=float(self.shifts**grid.ndim))
 
 
 class Wavelets(ShiftedWavelets):

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from .._arrays import over_window
 from .._checks import unchecked
-from .._tensors import as_real, as_tensor
+from .._tensors import as_real, as_tensor, on_device
 from ..imaging.forward import Boundary, Instrument
 from ..imaging.light import Estimate, keeping_light
 from ..imaging.residual import tally
@@ -58,8 +58,8 @@ class Tensors(NamedTuple):
 
 def as_tensors(raw: Raw, device: torch.device) -> Raw:
     """Return arrays of any kind and real type as tensors, on a new first axis."""
-    data = as_real("observed", raw.data).to(device)
-    mask = None if raw.mask is None else as_tensor(raw.mask).to(device)
+    data = on_device("observed", as_real("observed", raw.data), device)
+    mask = None if raw.mask is None else on_device("the mask", as_tensor(raw.mask), device)
     variance = None if raw.variance is None else as_tensor(raw.variance).to(data)
     return Raw(data, mask, variance).mapped(lambda array: array[None])
 

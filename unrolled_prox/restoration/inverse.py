@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._checks import require, require_positive, unchecked
-from .._tensors import as_tensor, has_values, store
+from .._tensors import as_tensor, has_values, on_device, store
 from ..imaging.system import System, gains_of, unknown_like
 from ..learning.unrolled import Unrolled
 from ..methods.equivalent import Equivalent, equivalent
@@ -70,7 +70,7 @@ class Inverse(nn.Module):
         self.iterations, self.tol = given["iterations"], given["tol"]
         y = self.read(observed)
         device = options.read_device(given["device"], y.device)
-        y = y.to(device)
+        y = on_device("observed", y, device)
         self.operator, like = unknown_like(self.operator, y)
         self.data_shape, self.shape = tuple(y.shape[1:]), tuple(like.shape[1:])
         noise, variance = _own_noise(operator, given["noise"]), given["variance"]
@@ -157,7 +157,7 @@ class Inverse(nn.Module):
     def restored(self, observed: Any, device: Any, callback: Any) -> Any:
         """Return the checked result, as the kind of array that the data is."""
         y = self.read(observed)
-        moved = y.to(options.read_device(device, y.device))
+        moved = on_device("observed", y, options.read_device(device, y.device))
         first = observed[0] if isinstance(observed, list | tuple) else observed
         with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(first, Tensor)):
             x = self(moved, callback)

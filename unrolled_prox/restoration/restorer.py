@@ -11,7 +11,7 @@ from torch import Tensor, nn
 
 from .._arrays import shifts, take
 from .._checks import require
-from .._tensors import as_real, as_tensor, compile_time_constant, store
+from .._tensors import as_real, as_tensor, compile_time_constant, held_type, store
 from ..imaging.upscaling import repeated
 from ..methods.base import Networks
 from ..methods.names import networks_for
@@ -201,6 +201,7 @@ def _planned(restorer: Restorer, size: tuple[int, ...]) -> tuple[Request, list[l
 
 def _kept(array: Any, device: torch.device, dtype: torch.dtype) -> Tensor | None:
     """Return a copy of an array for a module to hold."""
+    dtype = held_type(dtype, device)
     return None if array is None else as_tensor(array).detach().to(device, dtype, copy=True)
 
 

@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from .._checks import require, require_count, require_per_item, require_positive
-from .._tensors import is_eager, keep_freed_memory
 from ..operators.bands import tensors_in
 from ..operators.grid import Grid
 from .base import Plan, Solver, State
@@ -119,8 +118,6 @@ def begin(problem: Problem, solver: Solver, start: Tensor | Solution | None) -> 
         raise TypeError(f"expected a Problem, not {type(problem).__name__}")
     if not isinstance(solver, Solver):
         raise TypeError(f"expected a solver such as PPXAPlus(), not {solver!r}")
-    if is_eager():
-        keep_freed_memory()
     x = start.x if isinstance(start, Solution) else start
     # The plan comes from the data and not from the start, so that a resumed solve is unbroken.
     guess = problem.guess()
