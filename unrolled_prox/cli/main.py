@@ -26,6 +26,7 @@ COMMANDS = {
     "evaluate": "score a solver or model on a folder of images",
     "train": "train an unrolled solver",
     "reproduce": "recompute a table or figure of a paper",
+    "selftest": "check that a GPU computes what the CPU does",
 }
 
 FAILED, MISUSED, INTERRUPTED = 1, 2, 130
