@@ -57,8 +57,8 @@ def measure(shape: tuple[int, ...], method: str, note: str = "") -> float:
     return seconds
 
 
-def photograph(height: int, width: int, method: str) -> None:
-    """Time the command on a defocused colour JPEG, from file to file."""
+def photograph(height: int, width: int, method: str, **variables: str) -> tuple[float, float]:
+    """Return the command's seconds and GB on a defocused colour JPEG, with these variables set."""
     from PIL import Image
     from skimage import data
 
@@ -75,12 +75,12 @@ def photograph(height: int, width: int, method: str) -> None:
         )
         words = ["restore", "in.jpg", "-qo", "out.jpg", "--psf", "disk:4", "--method", method]
         start = time.perf_counter()
-        process = subprocess.Popen([sys.executable, "-m", "unrolled_prox", *words], cwd=folder)
+        command = [sys.executable, "-m", "unrolled_prox", *words]
+        process = subprocess.Popen(command, cwd=folder, env=os.environ | variables)
         _, status, usage = os.wait4(process.pid, 0)
     assert status == 0
     seconds = time.perf_counter() - start
-    peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
-    print(f"{f'{height}×{width}×3':>12} {seconds:8.2f} s {peak:6.2f} GB  file to file")
+    return seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9
 
 
 def main() -> None:
@@ -98,7 +98,9 @@ def main() -> None:
     if "image" in arguments.parts:
         measure(shrunk(8192, 8192), arguments.method, "target at full size: 3 GB")
     if "photograph" in arguments.parts:
-        photograph(*shrunk(3000, 4000), arguments.method)
+        height, width = shrunk(3000, 4000)
+        seconds, peak = photograph(height, width, arguments.method)
+        print(f"{f'{height}×{width}×3':>12} {seconds:8.2f} s {peak:6.2f} GB  file to file")
     if "scaling" in arguments.parts:
         times = [measure(shrunk(side, side), arguments.method) for side in SCALING_SIDES]
         ratios = " and ".join(f"{ratio:.1f}" for ratio in np.divide(times[1:], times[:-1]))
