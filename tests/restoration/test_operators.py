@@ -36,10 +36,11 @@ def score(x, truth=SCENE):
     return psnr(x.detach().numpy(), truth.numpy())
 
 
-def test_each_method_beats_the_one_before():
-    methods = "linear", "classical", "auto"
-    scores = [score(up.restore(Y, fourier(), noise=NOISE, method=m)) for m in methods]
-    assert (np.diff([score(fourier().adjoint(Y)), *scores]) > 0.7).all()
+def test_each_method_beats_the_one_before_on_a_scene_with_edges():
+    scene = torch.tensor(photograph(148, 148)[-SIDE:, -SIDE:]).float()[None, None]
+    y, methods = observed(some_rows(scene)), ("linear", "classical", "auto")
+    results = [up.restore(y, fourier(), noise=NOISE, method=method) for method in methods]
+    assert (np.diff([score(x, scene) for x in (fourier().adjoint(y), *results)]) > 2).all()
 
 
 @pytest.mark.parametrize("scale", [1e-6, 1e6])

@@ -85,18 +85,19 @@ def _refined(exposures: Exposures, burst: Burst, x: Tensor, given: dict[str, Any
     """Return the `(channel, *spatial)` scene in linear light, given a first estimate on the grid.
 
     Where that estimate stands in for much, the restored one takes its place, and the frames are
-    merged again. Those later results are averaged, each with the wavelets at another offset.
+    merged again. Those later results are averaged.
     """
     model, results = burst.model, []
     outside = 1 - model.cropped(x).numel() / x.numel() if burst.fills_grid else 0
     is_rough = max(exposures.factors) > 1 or outside > _MUCH
-    for offset in range(_PASSES if is_rough else 1):
+    for turn in range(_PASSES if is_rough else 1):
         values, variance, psf = burst.merged(x)
         if burst.fills_grid:
-            steps, back = ([sign * offset] * psf.ndim for sign in (1, -1))
-            values, variance = (array.roll(steps, burst.grid.axes) for array in (values, variance))
+            # This PSF is symmetric, so a half turn changes nothing but a method's own errors.
+            axes = burst.grid.axes if turn % 2 else ()
+            values, variance = values.flip(axes), variance.flip(axes)
             x = _restored(exposures, values, variance, psf, given | {"boundary": "periodic"})
-            x = x.roll(back, burst.grid.axes)
+            x = x.flip(axes)
         else:
             inside = _restored(exposures, values, variance, psf, given)
             x = x + model.padded(inside - model.cropped(x))
