@@ -124,7 +124,7 @@ class View(NamedTuple):
         (batch, channels), ndim = observed.shape[:2], observed.ndim - 2
         is_shared = psf is None or psf.ndim == ndim or psf.shape[1] == 1
         mask = None if mask is None else broadcast_mask(mask, observed)
-        if (channels, ndim) == (3, 2) and is_shared and (mask is None or _is_one_mask(mask)):
+        if (channels, ndim) == (3, 2) and is_shared and (mask is None or is_one_mask(mask)):
             valid = None if mask is None else mask.all(1)
             observed = observed if valid is None else torch.where(valid[:, None], observed, 0)
             planes = [Pixels(plane, valid) for plane in to_opponent(observed.unbind(1))]
@@ -292,7 +292,7 @@ def have_one_mask(valid: Array) -> bool:
     return bool(valid.all(1).sum() >= (1 - _MOST_LOST) * valid.any(1).sum())
 
 
-def _is_one_mask(mask: Tensor) -> bool:
+def is_one_mask(mask: Tensor) -> bool:
     return mask.stride(1) == 0 or (is_readable(mask) and have_one_mask(mask))
 
 

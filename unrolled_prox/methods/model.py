@@ -12,9 +12,10 @@ from .._checks import require, require_count
 from .._tensors import as_real
 from ..functions.base import Term
 from ..functions.box import Box
+from ..functions.fidelity import broadcast_mask
 from ..imaging.forward import Boundary, Instrument
 from ..imaging.system import System, gains_of, unknown_like
-from ..imaging.view import View
+from ..imaging.view import View, is_one_mask
 from ..learning.thresholds import Context
 from ..learning.unrolled import MOST_LAYERS, Unrolled
 from ..learning.weights import load_weights, save_weights
@@ -146,7 +147,7 @@ class Model(nn.Module):
         x = normalised.in_data_units(self.estimate(normalised))
         if is_operator(psf):
             return as_operator(psf).as_unknown(x)
-        if self._joins_unlike_colours(observed):
+        if self._joins_unlike_colours(observed, mask):
             return torch.cat(x.chunk(3), 1)
         x = x.reshape(observed.shape)
         return x if normalised.planes == 1 else torch.stack(from_opponent(x.unbind(1)), 1)
@@ -221,15 +222,18 @@ class Model(nn.Module):
             gains, signal = gains_of(observed, noise, mask)
             return equivalent(System.of_operator(operator, signal, gains, like))
         ndim, psf = Grid.of(observed).ndim, _of_unit_sum(psf, observed)
-        if self._joins_unlike_colours(observed):
+        if self._joins_unlike_colours(observed, mask):
             return as_white(View.of_each_colour(observed, psf, noise, mask, boundary))
         if self.config["corrected"] or self.config["as_operator"]:
             view = View.of_channels(observed, psf, noise, mask, boundary)
             return as_white(view, as_operator=self.config["as_operator"])
         return normalise(observed, Instrument.of(psf, ndim, boundary), noise, mask)
 
-    def _joins_unlike_colours(self, observed: Tensor) -> bool:
-        return self.config["as_operator"] and observed.ndim == 4 and observed.shape[1] == 3
+    def _joins_unlike_colours(self, observed: Tensor, mask: Tensor | None) -> bool:
+        if observed.ndim != 4 or observed.shape[1] != 3:
+            return False
+        is_unlike = mask is not None and not is_one_mask(broadcast_mask(mask, observed))
+        return self.config["as_operator"] or (self.config["corrected"] and is_unlike)
 
     def _arguments(
         self, normalised: Normalised, strength: float
