@@ -51,7 +51,9 @@ def test_channels_with_different_holes_lose_no_pixel():
     observed = OBSERVED[:24, :24].copy()
     observed[:12, :, 0] = np.nan
     np.testing.assert_allclose(
-        up.restore(observed, channel_axis=-1), by_channel(observed), atol=0.02
+        up.restore(observed, channel_axis=-1, method="fitted"),
+        by_channel(observed, method="fitted"),
+        atol=0.02,
     )
 
 

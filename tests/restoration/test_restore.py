@@ -274,7 +274,7 @@ def test_the_callback_sees_each_iteration_in_data_units(method, capsys):
     [
         (PSF, {"boundary": "periodic"}, "method: learned"),
         (np.ones((3, 3)), {}, "method: learned"),
-        (np.ones((7, 3)), {}, "so much of an image is near its border"),
+        (np.ones((7, 3)), {}, "so small a blurred image"),
         (PSF, {"noise": up.Laplace(2.0)}, "noise given: Laplace(scale=2)"),
         (PSF, {"noise": up.Gaussian(1e-3)}, "fitted, because the learned model was not trained"),
         (PSF, {"noise": up.Poisson(300.0)}, "so much noise"),

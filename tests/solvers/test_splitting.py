@@ -251,7 +251,7 @@ def test_unrolls(solver, name):
     x = network(problem)
     assert_same(x, solve(problem, solver(), iterations=3).x)
     (x - TRUTH).square().sum().backward()
-    gradients = [p.grad for p in network.parameters() if p.numel()]
+    gradients = [p.grad for p in network.parameters() if p.ndim]  # An idle one has no axis.
     assert len(gradients) >= 3
     assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)
 

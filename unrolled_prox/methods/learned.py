@@ -22,7 +22,7 @@ from .white_noise import as_white
 
 # The range of the shipped model's training. Noise is a share of the contrast.
 _LEAST_NOISE, _MOST_NOISE, _MOST_PHOTON_NOISE = 0.0025, 3.0, 1.5
-_WIDEST_PSF = 27
+_WIDEST_PSF, _LEAST_SIDE = 27, 40
 _MOST_MISSING, _MOST_UPSCALING = 0.9, 4
 # With more of the pixels missing, the deeper model is the better one.
 _FEW_MISSING = 0.25
@@ -123,10 +123,14 @@ def by_network(view: View, network: Model | Unrolled, run: Run) -> Estimate:
 
 def _needs_depth(scene: Scene) -> bool:
     options, is_white = scene.options, scene.noises[0].spectrum is None
-    rim = max((width - 1) / n for width, n in zip(options.widths, scene.shape, strict=True))
     # The deeper model reads no spectrum, and a rim is not worth that.
-    has_wide_rim = rim > _WIDEST_RIM and options.boundary == "open" and is_white
+    has_wide_rim = _has_wide_rim(scene) and is_white
     return options.varies or options.upscale > 1 or scene.missing > _FEW_MISSING or has_wide_rim
+
+
+def _has_wide_rim(scene: Scene) -> bool:
+    rim = max((width - 1) / n for width, n in zip(scene.options.widths, scene.shape, strict=True))
+    return rim > _WIDEST_RIM and scene.options.boundary == "open"
 
 
 def _past(value: float, limit: float) -> float:
@@ -142,6 +146,7 @@ def _outside_training(scene: Scene) -> Objection:
     limits = {
         f"{type(law).__name__} noise": type(law) not in (Gaussian, Poisson, Laplace),
         "so much upscaling": options.upscale > _MOST_UPSCALING,
+        "so small a blurred image": _past(_LEAST_SIDE, min(scene.shape)) * _has_wide_rim(scene),
         "oblong pixels": options.spacing is not None,
         "so little noise": _past(_LEAST_NOISE, scene.noise),
         "so much noise": _past(scene.noise, most),

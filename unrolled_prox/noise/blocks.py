@@ -18,6 +18,7 @@ from .stripes import banded_steps
 _LEAST_VALID, _FEWEST = 1 / 3, 4
 # The reader trains on at most this many blocks, and takes any more as no surer.
 _PLENTY = 40
+_NEARLY = 0.9
 _QUANTILES = (0.3, 0.6, 0.9, 1.0)
 # How many bands a plane is shown of the picture's other planes, and of the PSF.
 _SHARED_BANDS = 7
@@ -66,6 +67,8 @@ def measure_blocks(
     if len(chosen) < _FEWEST:
         return None
     constant = 1 - len(chosen) / is_usable.sum()
+    whole = chosen[_fullest(seen[chosen])]
+    chosen = whole if len(whole) >= _FEWEST else chosen
     chosen = chosen[evenly(len(chosen), most)]
     places, seen = places[chosen], seen[chosen]
     blocks = [_filled(cut(plane, places).astype(float), seen) for plane in planes]
@@ -117,6 +120,15 @@ def _places(shape: Sequence[int], most: int) -> np.ndarray:
     counts = shape[0], *map(len, starts)
     patch, row, column = np.unravel_index(evenly(int(np.prod(counts)), most), counts)
     return np.column_stack([patch, starts[0][row], starts[1][column]])
+
+
+def _fullest(seen: np.ndarray) -> np.ndarray:
+    """Say which blocks or patches have about as many valid pixels as the best do.
+
+    The others lie across the edge of a margin, where what is filled in looks free of noise.
+    """
+    shares = seen.mean((1, 2))
+    return shares >= _NEARLY * np.quantile(shares, _NEARLY)
 
 
 def _filled(blocks: np.ndarray, seen: np.ndarray) -> np.ndarray:
@@ -174,6 +186,12 @@ def _windows(length: int, side: int) -> np.ndarray:
 
 def _stripes(plane: np.ndarray, valid: np.ndarray | None, unit: float) -> np.ndarray:
     """Describe what the steps between columns have in common from top to bottom."""
+    if valid is not None and valid.any():
+        holds = valid.any((1, 2))
+        is_kept = _fullest(valid[holds])
+        plane, valid = plane[holds][is_kept], valid[holds][is_kept]
+        box = np.ix_(np.arange(len(plane)), valid.any((0, 2)), valid.any((0, 1)))
+        plane, valid = plane[box], valid[box]
     patches, rows = evenly(len(plane), 1 + 2**16 // plane[0].size), 1 + len(plane[0]) // 256
     values = plane[:, ::rows][patches] / unit**0.5
     seen = None if valid is None else valid[:, ::rows][patches]
