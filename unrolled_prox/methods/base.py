@@ -21,11 +21,13 @@ class Networks(NamedTuple):
         rule: The fitted `Rule`, if a method needs it.
         shipped: The learned `Model`, likewise.
         given: The user's solver or network.
+        calibrated: The calibrated rule's trained `Model`, if a method needs it.
     """
 
     rule: Any = None
     shipped: Any = None
     given: nn.Module | None = None
+    calibrated: Any = None
 
 
 class Run(NamedTuple):

@@ -103,7 +103,7 @@ def by_network(view: View, network: Model | Unrolled, run: Run) -> Estimate:
     as_operator = isinstance(network, Model) and network.config["as_operator"]
     normalised = as_white(view, is_plain=needs_squares(unrolled.solver), as_operator=as_operator)
     estimate = estimates(view, normalised)
-    with _reporting(unrolled, run, estimate):
+    with reporting(unrolled, run, estimate):
         if isinstance(network, Model):
             return estimate(network.estimate(normalised, strength))
         return estimate(network(*run.networks.rule(normalised, strength)))
@@ -134,7 +134,7 @@ def _outside_training(scene: Scene) -> Objection:
 
 
 @contextmanager
-def _reporting(
+def reporting(
     network: Unrolled, run: Run, estimate: Callable[[Tensor], Estimate]
 ) -> Iterator[None]:
     """Report after each layer. Other threads may be running the same network."""

@@ -25,13 +25,16 @@ from ..operators.grid import Grid
 from ..solvers.driver import Backprop
 from ..solvers.names import solver_named
 from ..solvers.problem import Problem
+from .calibrated_rule import CalibratedRule, each_channel
 from .context import detailed_context, feature_count, guide_maps
 from .equivalent import Equivalent, equivalent
 from .normalised import FEATURES, Normalised, normalise
+from .reweighting import ROUND, Reweighting
 from .rule import Rule
 from .white_noise import as_white
 
 SHIPPED = Path(__file__).with_name("learned.safetensors")
+CALIBRATED = "calibrated"
 
 
 class Model(nn.Module):
@@ -40,8 +43,9 @@ class Model(nn.Module):
     Untrained, it is `layers` iterations of a classical solver. Pass it to `restore` as `method`.
 
     Args:
-        solver: `"ppxa+"`, `"douglas-rachford"` or `"msist"`.
-        layers: The number of iterations.
+        solver: `"ppxa+"`, `"douglas-rachford"` or `"msist"`. Or `"calibrated"`, for the rule for
+            skies and stacks, which serves any number of axes.
+        layers: The number of iterations; for the calibrated rule, of rounds of three.
         tied: As in `unroll`.
         freeze: As in `unroll`.
         adaptive: As in `unroll`.
@@ -104,8 +108,14 @@ class Model(nn.Module):
             "dimensions": dimensions,
             "as_operator": as_operator,
         }
-        step = solver_named(solver)
-        self.rule = Rule(step.form)
+        if solver == CALIBRATED:
+            require(
+                not (adaptive or smooth or conditioned or denoising_layers),
+                "the calibrated rule learns only numbers: leave out adaptive, smooth, conditioned"
+                " and denoising_layers",
+            )
+        step = Reweighting(ROUND * layers) if solver == CALIBRATED else solver_named(solver)
+        self.rule: Any = CalibratedRule() if solver == CALIBRATED else Rule(step.form)
         self.network = Unrolled(
             step,
             layers,
@@ -132,6 +142,10 @@ class Model(nn.Module):
 
         A corrected model takes three channels of a 2-D picture for red, green and blue.
         """
+        if self.config["solver"] == CALIBRATED:
+            psf = _of_unit_sum(psf, observed)
+            views = each_channel(observed, psf, noise, mask, boundary)
+            return torch.cat([self.rule.restored(view, self.network) for view in views], 1)
         normalised = self._normalise(observed, psf, noise, mask, boundary)
         x = normalised.in_data_units(self.estimate(normalised)).reshape(observed.shape)
         return x if normalised.planes == 1 else torch.stack(from_opponent(x.unbind(1)), 1)
@@ -188,7 +202,8 @@ class Model(nn.Module):
 
         That of `"ppxa+"` is the one behind `restore(..., method="learned")`.
         """
-        solver_named(solver)  # It names the choices.
+        if solver != CALIBRATED:
+            solver_named(solver)  # It names the choices.
         return cls.load(SHIPPED if solver == "ppxa+" else SHIPPED.with_stem(solver))
 
     def _normalise(
@@ -207,6 +222,7 @@ class Model(nn.Module):
     def _arguments(
         self, normalised: Normalised, strength: float
     ) -> tuple[Problem, Tensor, Context]:
+        require(self.config["solver"] != CALIBRATED, "this is for models of the fitted rule")
         require(
             normalised.grid.ndim == self.config["dimensions"],
             f"this model is for {self.config['dimensions']} spatial axes and the data has"

@@ -15,7 +15,7 @@ from .calibrated import Calibrated
 from .fitted import Fitted, needs_squares
 from .learned import Given, Learned
 from .linear import Linear
-from .model import Model
+from .model import CALIBRATED, Model
 from .richardson_lucy import Lucy
 from .rule import Rule
 
@@ -29,6 +29,8 @@ def method_for(given: str | nn.Module, sets_stopping: bool) -> Method:
     """Take one of the `METHODS`' names, a solver or a network."""
     if isinstance(given, str):
         return Classical() if given == Auto.name and sets_stopping else METHODS[given]
+    if isinstance(given, Model) and given.config["solver"] == CALIBRATED:
+        return Calibrated(is_given=True)
     method = Given(type(given).__name__, isinstance(given, Model) and given.config["corrected"])
     # Step sizes of the user's own, and other solvers, are for the fitted rule's terms.
     suits_any_rule = type(given) is PPXAPlus and given.eta is None and given.form == "analysis"
@@ -48,7 +50,9 @@ def networks_for(
     needed, rule = {name for method in methods for name in method.networks}, None
     if "rule" in needed and not isinstance(given, Model):
         rule = _rule(getattr(getattr(given, "solver", given), "form", "analysis"), device)
-    return Networks(rule, _shipped(device) if "shipped" in needed else None, given)
+    shipped = _shipped("ppxa+", device) if "shipped" in needed else None
+    is_trained = CALIBRATED in needed and not isinstance(given, Model)
+    return Networks(rule, shipped, given, _shipped(CALIBRATED, device) if is_trained else None)
 
 
 # Made in a caller's inference mode, a module could never join a later gradient.
@@ -60,5 +64,5 @@ def _rule(form: Any, device: torch.device) -> Rule:
 
 @functools.cache
 @torch.inference_mode(False)
-def _shipped(device: torch.device) -> Model:
-    return Model.shipped().requires_grad_(False).to(device)
+def _shipped(solver: str, device: torch.device) -> Model:
+    return Model.shipped(solver).requires_grad_(False).to(device)

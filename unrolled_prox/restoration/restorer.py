@@ -72,8 +72,8 @@ class Restorer(nn.Module):
         self.tiles = list(request.tiling)
 
         device, dtype = request.options.device, getattr(torch, arrays.float_type(example).name)
-        rule, shipped, self.method = Tensors.of(request, self.decisions).networks
-        self.rule, self.shipped = copy.deepcopy((rule, shipped))
+        rule, shipped, self.method, calibrated = Tensors.of(request, self.decisions).networks
+        self.rule, self.shipped, self.calibrated = copy.deepcopy((rule, shipped, calibrated))
         self.learns_psf = isinstance(psf, nn.Parameter)
         store(self, "psf", psf if self.learns_psf else _kept(request.psfs, device, dtype))
         store(self, "mask", _kept(raw.mask, device, dtype))
@@ -130,7 +130,8 @@ class Restorer(nn.Module):
             total = psfs.sum(tuple(range(-len(layout.spatial), 0)), keepdim=True)
             psfs = packed_psfs(psfs / total, layout)
         levels = {n: per_plane(n, getattr(self, f"noise_{n}"), layout) for n in self.level_names}
-        return Tensors(psfs, levels, Networks(self.rule, self.shipped, self.method))
+        networks = Networks(self.rule, self.shipped, self.method, self.calibrated)
+        return Tensors(psfs, levels, networks)
 
 
 def _kept(array: Any, device: torch.device, dtype: torch.dtype) -> Tensor | None:

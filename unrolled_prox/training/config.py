@@ -8,10 +8,10 @@ from .._checks import require, require_count, require_positive
 from .._text import suggestion
 from ..learning.gradients import Checkpoint, Implicit
 from ..learning.unrolled import GROUPS
-from ..methods.model import Model
+from ..methods.model import CALIBRATED, Model
 from ..solvers.driver import Backprop
 from ..solvers.names import SOLVERS
-from . import scenes
+from . import scenes, specimens
 from .degradations import Degradation
 from .mixture import Mixture
 from .optimiser import Optimisation
@@ -24,7 +24,10 @@ _GRADIENTS = {"backprop": Backprop, "checkpoint": Checkpoint, "implicit": Implic
 
 @dataclass(frozen=True)
 class ModelConfig:
-    """The arguments of `Model`, or `weights` to go on training: a file, or `learned`.
+    """The arguments of `Model`, or `weights` to go on training: a file, or a shipped one.
+
+    Those are `learned` and `calibrated`.
+    
 
     With `deepened`, those weights are spread over so many layers of a model `as_operator`.
     """
@@ -46,7 +49,7 @@ class ModelConfig:
     deepened: int | None = None
 
     def __post_init__(self) -> None:
-        _require_among("solver", [self.solver], SOLVERS)
+        _require_among("solver", [self.solver], [*SOLVERS, CALIBRATED])
         _require_among("group", self.freeze, GROUPS)
         _require_among("group", () if isinstance(self.tied, bool) else self.tied, GROUPS)
         require_count("layers", self.layers)
@@ -62,9 +65,12 @@ class ModelConfig:
         if self.weights is None:
             return Model(**settings, gradient=gradient)
         # The file decides the architecture, and the config what of it learns.
-        stored = Model.shipped() if self.weights == SHIPPED_NAME else Model.load(self.weights)
+        shipped = {SHIPPED_NAME: "ppxa+", Path(CALIBRATED): CALIBRATED}.get(self.weights)
+        stored = Model.shipped(shipped) if shipped else Model.load(self.weights)
         stored = stored if self.deepened is None else _deepened(stored, self.deepened)
         settings = {**(architecture or stored.config), "freeze": self.freeze}
+        if settings["solver"] == CALIBRATED:  # The same weights serve any number of axes.
+            stored.config["dimensions"] = settings["dimensions"] = self.dimensions
         model = Model(**settings, gradient=gradient)
         if all(stored.config[k] == v for k, v in model.config.items() if k != "freeze"):
             model.load_state_dict(stored.state_dict())
@@ -116,6 +122,8 @@ class TrainingConfig:
 
     Attributes:
         mixture: If given, it takes the place of `degradation` and `loss`.
+        simulations: If any are named, it trains on those skies and stacks, in turn, and reads
+            neither `data` nor `degradation`.
         precision: That of the adaptive network's convolutions while they train.
     """
 
@@ -123,6 +131,7 @@ class TrainingConfig:
     data: DataConfig = field(default_factory=DataConfig)
     degradation: Degradation = field(default_factory=Degradation)
     mixture: Mixture | None = None
+    simulations: tuple[str, ...] = ()
     optimisation: Optimisation = field(default_factory=Optimisation)
     batch_size: int = 4
     loss: Literal["psnr", "mse", "l1"] = "psnr"
@@ -136,6 +145,7 @@ class TrainingConfig:
         for name in ("batch_size", "validate_every", "checkpoint_every"):
             require_count(name, getattr(self, name))
         require_count("batch_size", self.batch_size, maximum=_LARGEST)
+        _require_among("simulation", self.simulations, specimens.KINDS)
         require_count("seed", self.seed, minimum=0)
 
 

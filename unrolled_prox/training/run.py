@@ -25,12 +25,14 @@ from .logs import COLUMNS
 from .loop import BEST, LAST, fit
 from .mixed_task import MixedTask
 from .mixture import Mixture
+from .simulated_task import SimulatedTask
 from .task import Task
 
 logger = logging.getLogger(__name__)
 
 MODEL, CONFIG = "model.safetensors", "config.yaml"
 _PREVIEW_ROWS = 4
+AnyTask = Task | MixedTask | SimulatedTask
 # Checkpoints of the first release do not name the architecture of the model that it shipped.
 _FIRST_SHIPPED = {
     "layers": 5,
@@ -70,8 +72,10 @@ def train(
     folder = Path(output)
     model = settings.model.build(_architecture(folder, settings)).to(processes.own_device(device))
     untrained, dimensions = copy.deepcopy(model), model.config["dimensions"]
-    task: Task | MixedTask
-    if settings.mixture is None:
+    task: AnyTask
+    if settings.simulations:
+        task = SimulatedTask(settings, given)
+    elif settings.mixture is None:
         task = Task(
             settings, dimensions, given, colour=model.config["corrected"] and dimensions == 2
         )
@@ -176,7 +180,7 @@ def _architecture(folder: Path, settings: TrainingConfig) -> dict[str, Any] | No
     return Snapshot.load(folder / LAST).description.get("architecture", _FIRST_SHIPPED)
 
 
-def _identity(settings: TrainingConfig, task: Task | MixedTask) -> dict[str, Any]:
+def _identity(settings: TrainingConfig, task: AnyTask) -> dict[str, Any]:
     """What must stay the same for a checkpoint and its scores to belong to this run."""
     plain = to_mapping(settings)
     del plain["model"]["gradient"]
@@ -238,7 +242,7 @@ def _check_resumable(folder: Path, identity: dict[str, Any], steps: int) -> None
 
 
 @torch.no_grad()
-def _write_preview(path: Path, task: Task | MixedTask, untrained: Model, trained: Model) -> None:
+def _write_preview(path: Path, task: AnyTask, untrained: Model, trained: Model) -> None:
     """One row per validation image: observed, restored before and after training, and clean."""
     rows = []
     for images in itertools.islice(task.previews(untrained, trained), _PREVIEW_ROWS):

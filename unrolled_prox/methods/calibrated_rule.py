@@ -1,0 +1,265 @@
+"""The calibrated rule's problem, for skies, stacks and all else that lies on a floor.
+
+It minimises, over x above the floor,
+
+    ½ Σ W (Hx − y)²  +  ½ Σ s₁ |Δx|²  +  ½ Σ s₂ |∇x|²
+
+The floor is the ground, and round a point of light the `Glow`. W weighs each pixel by its noise and
+by an error of the PSF: a share of its light, and what the start could not fit round a point. Each
+stiffness s is reweighted from the estimate, as in MSIST, so that its term acts as λ|c| with
+
+    λ = 1 / √((k·ν)⁻² + |c|² / a²)
+
+where |c|² is a local mean, and ν is the standard deviation of the noise as it reaches that term in
+the optimality condition. So what noise alone would put there is flattened, and what stands well
+above it is hardly touched, and keeps its flux.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..functions.base import Term
+from ..functions.box import Box
+from ..functions.fidelity import broadcast_mask, valid_mean
+from ..functions.quadratic import Quadratic
+from ..imaging.forward import Boundary, ForwardModel, ramped
+from ..imaging.light import Estimate, keeping_light
+from ..imaging.view import View
+from ..noise.laws import Noise
+from ..noise.spectrum import power_on
+from ..operators.bands import per_item
+from ..operators.base import Identity
+from ..operators.convolution import Convolution, Filter
+from ..operators.grid import Grid
+from ..operators.laplacian import Laplacian
+from ..solvers.problem import Problem
+from .gathering import COMPACT_ENERGY, Gathering, starting_steps
+from .glow import Glow
+from .grounded import Grounded
+from .reweighting import Easing, local_mean
+from .slopes import Slopes
+
+
+class Constants(NamedTuple):
+    """The rule's numbers, which have no units. Training multiplies each by a factor."""
+
+    curvature_k: Any = 0.06
+    slope_k: Any = 3.2
+    curvature_a: Any = 1.2
+    slope_a: Any = 0.15
+    # Each η is in units of the data's curvature.
+    curvature_eta: Any = 0.03
+    slope_eta: Any = 0.12
+    floor_eta: Any = 0.29
+    data_eta: Any = 0.23
+    # The priors' η grow with the share of their own gain that the blur passes, up to this.
+    saturation: Any = 0.003
+    # The error of the PSF: this share of the glow, and this factor on what the start left unfitted.
+    glow_error: Any = 0.03
+    misfit: Any = 1.0
+    # W follows this power of a smoothly varying noise, and λ takes the rest. The optimum is about
+    # the same as for the power 1, and bright regions reach it far sooner.
+    weight_power: Any = 0.22
+    # |c|² counts as at least this share of (a / kν)², or what is flat could never rise again.
+    smoothing: Any = 2.6e-05
+    # The start: its pedestal and the residuals that it ignores, in standard deviations.
+    pedestal: Any = 0.034
+    damping: Any = 1.5
+    # A point is this many times its own blur, and so many standard deviations more.
+    sharpness: Any = 1.5
+    faintest: Any = 3.0
+    # Its ring lies where its spread light is above this share of the rest, and of the noise.
+    ring_share: Any = 0.03
+    ring_noise: Any = 0.3
+    glow_reach: Any = 2.0
+
+
+# No PSF predicts a point's pixels better than this share of its light. Training would raise it,
+# and so hide faint neighbours of bright stars, which a mean error hardly feels.
+_POINT_ERROR = 0.03
+# The share of the glow that is the floor in a ring, which leaves room for its own slopes.
+_KEPT = 0.95
+
+
+class Stated(NamedTuple):
+    """The problem for x above the ground, on the model's grid."""
+
+    problem: Problem
+    start: Tensor
+    model: ForwardModel
+    ground: Tensor
+
+    def estimate(self, x: Tensor) -> Estimate:
+        """Return what an iterate says of the scene."""
+        model, x = self.model, self.problem.project(x) + self.ground
+        return Estimate(model.cropped(x), model.predicted(x), model.cropped(self.ground))
+
+
+class CalibratedRule(nn.Module):
+    """The learned factors on the `Constants`, which follow the kind of PSF.
+
+    Their logarithms are linear in whether the data is a stack, and in how thinly the PSF spreads
+    its light. They read no pixel, so all tiles of an image agree.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.table = nn.Parameter(torch.zeros(3, len(Constants._fields)))
+
+    def forward(self, view: View) -> Constants:
+        like, psf = view.values, view.instrument.model(view.values).psf
+        axes = Grid.of(like).axes
+        energy = like.new_ones(()) if psf is None else (psf * psf).sum(axes)
+        # Beyond these limits it was not trained.
+        spread = (COMPACT_ENERGY / energy).log().clamp(-3.5, 4).reshape(-1, 1) / 4
+        always, for_stacks, for_spread = self.table.to(like)
+        factors = (always + for_stacks * (1 if len(axes) == 3 else -1) + for_spread * spread).exp()
+        pairs = zip(Constants(), factors.unbind(1), strict=True)
+        return Constants(*[value * per_item(factor, like) for value, factor in pairs])
+
+    def restored(self, view: View, network: nn.Module) -> Tensor:
+        """Return a network's estimate of a view that no survey has seen, taken to have a ground."""
+        values, psf, steps = view.values, view.instrument.psf, 0
+        if psf is not None:
+            sigma = view.noise.law.variance(valid_mean(values, view.valid)).sqrt()
+            peak = (values.flatten(1).amax(1) - values.flatten(1).amin(1)) / sigma
+            energy = (psf * psf).sum(Grid.of(values).axes)
+            steps = starting_steps(float(peak.detach().max()), float(energy.detach().min()))
+        task = stated(view, steps, True, 1.0, self(view))
+        return keeping_light(view, task.estimate(network(task.problem, task.start))).scene
+
+
+def each_channel(
+    observed: Tensor, psf: Tensor | None, noise: Noise, mask: Tensor | None, boundary: Boundary
+) -> Iterator[View]:
+    """Yield a view of each channel, as this rule does not join colours."""
+    mask = None if mask is None else broadcast_mask(mask, observed)
+    for index in range(observed.shape[1]):
+        own = [
+            a if a is None or a.ndim < observed.ndim else a.narrow(1, index % a.shape[1], 1)
+            for a in (psf, mask)
+        ]
+        yield View.of_channels(observed.narrow(1, index, 1), own[0], noise, own[1], boundary)
+
+
+class _Light(NamedTuple):
+    """What the start leaves. Arrays are on the grid, and light is counted from the ground."""
+
+    data: Tensor
+    start: Tensor
+    floor: Tensor | float
+    error: Tensor | float  # the variance that the PSF's error adds
+
+
+def stated(view: View, steps: int, has_ground: bool, strength: float, o: Constants) -> Stated:
+    """Return the problem, with a start of so many `starting_steps`."""
+    grounded, least = Grounded.of(view), view.least
+    ground, model, seen = grounded.ground, grounded.model, grounded.seen
+    if least is not None:
+        ground = ground.maximum(per_item(least, ground)) if has_ground else per_item(least, ground)
+    elif not has_ground:  # far below anything that the blur can hide
+        ground = ground - 10 * per_item((grounded.data - ground).flatten(1).abs().amax(1), ground)
+    nearby = None
+    if model.psf is not None:
+        squares = model.psf**2
+        nearby = Convolution(squares / squares.sum(model.grid.axes, keepdim=True)).on(model.grid)
+    clipped = None if view.clipped is None else model.padded(view.clipped)
+    variance, level = _variances(view, grounded)
+    light = _gathered(grounded, ground, clipped, variance, nearby, steps, o)
+    del grounded
+    weights, typical, left_out, bends = _weights(variance, level, light.error, seen, nearby, o)
+
+    grid, density, spectrum = model.grid, view.instrument.density, view.noise.spectrum
+
+    def mean(spectrum: Tensor) -> Tensor:
+        return _spectral_mean(spectrum * density, grid) + 1e-12
+
+    # Planes are seldom farther apart than the blur is deep, so they are more alike than the
+    # distance says. With its full weight each would be restored alone, and lines break into beads.
+    spacing = [math.sqrt(step) for step in view.instrument.spacing or [1] * grid.ndim]
+    roughness = Slopes(spacing).gram(grid)
+    passed = model.passed
+    colour = power_on(grid, spectrum) if isinstance(spectrum, Tensor) else 1
+    fit = Quadratic(weights, light.data, clipped)
+    terms = [Term(fit, model.blur, (o.data_eta * density * typical).flatten())]
+    for operator, gram, k, a, eta in (
+        (Laplacian(spacing), roughness**2, o.curvature_k, o.curvature_a, o.curvature_eta),
+        (Slopes(spacing), roughness, o.slope_k, o.slope_a, o.slope_eta),
+    ):
+        white, coloured = mean(passed * gram), mean(passed * gram * colour)
+        a = a * coloured / white
+        easing = Easing((left_out, strength * a), (bends, (a / k) ** 2 / coloured), o.smoothing)
+        eta = eta * typical * white / (1 + white / (o.saturation * mean(gram)))
+        terms.append(Term(easing, operator, eta.flatten()))
+    eta = o.floor_eta * typical * mean(passed)
+    terms.append(Term(Box(light.floor), Identity(), eta.flatten()))
+    return Stated(Problem(*terms), light.start, model, ground)
+
+
+def _variances(view: View, grounded: Grounded) -> tuple[Tensor, Tensor]:
+    """Return the noise's variance in each pixel, and its smooth part."""
+    noise = view.noise
+    if noise.measured is None:
+        expected = local_mean(grounded.data).maximum(grounded.ground)
+        variance = level = noise.law.variance(2 * expected - noise.law.signal(expected))
+    else:
+        variance = ramped(noise.measured, grounded.model.grid.shape)
+        level = 1 / local_mean(1 / variance)
+    # A black ground has less noise than any model is good for.
+    least = 1e-3 * per_item(valid_mean(level, grounded.seen), level)
+    variance = variance + least
+    return variance, variance if noise.measured is None else level + least
+
+
+def _gathered(
+    grounded: Grounded,
+    ground: Tensor,
+    clipped: Tensor | None,
+    variance: Tensor,
+    nearby: Filter | None,
+    steps: int,
+    o: Constants,
+) -> _Light:
+    """Take the start's steps. Half way, the glow becomes the floor round each point."""
+    blur, seen = grounded.model.blur, grounded.seen
+    data = grounded.data - blur(ground.expand_as(grounded.data))
+    pedestal = o.pedestal * per_item(valid_mean(variance.log(), seen) / 2, data).exp()
+    gathering = Gathering(data, seen, clipped, blur, o.damping**2 * variance, pedestal)
+    if nearby is None:
+        return _Light(data, gathering.light(steps), 0.0, 0.0)
+    # A floor far below the ground is no part of the light.
+    sunk = grounded.ground - ground
+    core, above = nearby.gram(grounded.model.grid), (local_mean(data) - sunk).relu()
+    near, glow = Glow.of(gathering.light(steps // 2) - sunk, core, variance.sqrt(), o)
+    floor = near * (_KEPT * glow.minimum(above) + sunk).relu()
+    start = gathering.light(steps - steps // 2, floor)
+    misfit = (nearby(gathering.gap**2) - 2 * variance).relu()
+    share = o.glow_error + near * (_POINT_ERROR - o.glow_error)
+    return _Light(data, start, floor, (share * above) ** 2 + o.misfit * near * misfit)
+
+
+def _weights(
+    variance: Tensor, level: Tensor, error: Any, seen: Tensor, nearby: Filter | None, o: Constants
+) -> tuple[Tensor, ...]:
+    """Return W, its typical value, and the two maps of an `Easing`."""
+    total = variance + error
+    weights = (level.log() * (1 - o.weight_power)).exp() / total
+    weights = weights / per_item(valid_mean(weights * (error + level), seen), weights)
+    typical = per_item(valid_mean(weights.log(), seen).exp(), weights)
+    # The variance of Wn, and the weight of the data, among the pixels that see each point of x.
+    scatter, curvature = weights * weights * total, weights
+    if nearby is not None:
+        scatter, curvature = (nearby(y).maximum(1e-6 * typical) for y in (scatter, curvature))
+    left_out = scatter / curvature
+    return weights * seen, typical, left_out, left_out / curvature
+
+
+def _spectral_mean(spectrum: Tensor, grid: Grid) -> Tensor:
+    """Return the mean over the whole spectrum of which this is the half, keeping its axes."""
+    once = spectrum[..., :1] + (spectrum[..., -1:] if grid.shape[-1] % 2 == 0 else 0)
+    total = 2 * spectrum.sum(grid.axes, keepdim=True) - once.sum(grid.axes, keepdim=True)
+    return total / math.prod(grid.shape)

@@ -1,0 +1,46 @@
+"""The glow that points of light lie on: a galaxy under its stars, or a cell under its puncta.
+
+Sharpening a point digs a ring as deep as the floor lets it. Near a point the data says little of
+what else is there, so the glow from farther out becomes the floor. Elsewhere it sets no floor, and
+dark lanes keep their depth.
+"""
+
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+from ..operators.grid import Grid
+
+
+class Glow(NamedTuple):
+    """Maps on the grid.
+
+    Attributes:
+        near: From 0 to 1, how much a pixel lies where a point would dig its ring.
+        level: The light of the pixels round it that do not.
+    """
+
+    near: Tensor
+    level: Tensor
+
+    @classmethod
+    def of(cls, x: Tensor, core: Tensor, sigma: Tensor, o: Any) -> "Glow":
+        """Find it in a half-sharpened estimate.
+
+        Args:
+            x: The light above the ground.
+            core: The transfer function of a blur as wide as the PSF's core, without its haze.
+            sigma: The noise.
+            o: The rule's `Constants`.
+        """
+        grid = Grid.of(x)
+
+        def filtered(array: Tensor, transfer: Tensor) -> Tensor:
+            return grid.array(grid.spectrum(array) * transfer).abs()
+
+        points = (x - o.sharpness * filtered(x, core) - o.faintest * sigma).relu()
+        spread, rest = (filtered(part, core * core) for part in (points, x - points))
+        free = 1 / (1 + (spread / (o.ring_share * rest + o.ring_noise * sigma)) ** 2)
+        # The core applied once, twice and so on, in falling shares, reaches across any ring.
+        wide, weights = core / (1 + o.glow_reach * (1 - core)), free * free
+        return cls(1 - free, filtered(weights * x, wide) / (filtered(weights, wide) + 1e-4))

@@ -1,0 +1,178 @@
+"""The calibrated rule's solver: rounds of PPXA+ on squares, with new weights in each round."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from ..functions.base import Function, Term
+from ..functions.l1 import L1
+from ..functions.quadratic import Quadratic
+from ..functions.reweighting import Parabola
+from ..operators.bands import Signal, arrays_of, bandwise, per_item
+from ..operators.differences import Gradient
+from ..operators.least_squares import LeastSquares
+from ..solvers.base import Plan, Solver, bind
+from ..solvers.problem import Problem
+from .slopes import Slopes
+
+ROUND = 3
+
+
+class Easing(Function):
+    """A penalty that acts as λ|c| and eases at strong features: λ = weight / √(bend + |c|²).
+
+    |c|² is a mean over the neighbours. It has no prox: `Reweighting` replaces it by the parabola
+    ½ s|c|² that has its slope at the estimate.
+
+    Args:
+        weight: A map, and a factor on it for each item. Several terms can so share the map.
+        bend: Likewise, the |c|² at which λ begins to fall.
+        smoothing: |c|² counts as at least this share of that, or what is flat could never rise.
+    """
+
+    def __init__(
+        self,
+        weight: tuple[Tensor, Tensor],
+        bend: tuple[Tensor, Tensor],
+        smoothing: Any
+    ) -> None:
+        super().__init__()
+        self.weight, self.bend, self.smoothing = weight, bend, smoothing
+
+    def stiffness(self, c: Signal, factor: Any = 1.0, is_first: bool = False) -> Tensor:
+        """Return factor·s, where s = λ / |c|."""
+        (weights, weight), (bends, bend), (first, *rest) = self.weight, self.bend, arrays_of(c)
+        energy = first * first
+        for part in rest:
+            energy = torch.addcmul(energy, part, part)
+        energy = local_mean(energy)
+        # The start is too smooth to tell what is flat.
+        least = bend * (self.smoothing**0.5 if is_first else self.smoothing)
+        # Each factor has its own root, as their product could underflow.
+        s = torch.addcmul(energy, bends, bend).rsqrt_() * (weight * factor) * weights
+        return s * torch.addcmul(energy, bends, least).rsqrt_()
+
+
+class ReweightingState(NamedTuple):
+    x: Tensor
+    t: list[Signal]  # as in PPXA+
+    steps: Sequence[Tensor]  # those that t is for
+    done: int = 0  # PPXA+'s iterations
+    coefficients: None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReweightingPlan(Plan):
+    least_squares: LeastSquares
+
+
+class _Iteration(nn.Module):
+    """`PPXAPlus`'s step for proxes so cheap that each is taken twice, and none is kept.
+
+    That saves a quarter of the memory. It renews the list t, and returns x.
+    """
+
+    def forward(
+        self,
+        x: Tensor,
+        t: list[Signal],
+        proxes: Sequence[Callable[[Tensor], Tensor]],
+        least_squares: LeastSquares,
+        relaxation: Tensor | None,
+    ) -> Tensor:
+        def reflected(prox: Any, point: Tensor) -> Tensor:
+            return prox(point).lerp_(point, -1.0)
+
+        def moved(prox: Any, point: Tensor, mapped: Tensor) -> Tensor:
+            return torch.addcmul(point, prox(point).sub_(mapped), -per_item(relaxation, x))  # type: ignore[arg-type]
+
+        targets: Any = (bandwise(reflected, *pair) for pair in zip(proxes, t, strict=True))
+        fit = least_squares.solve(targets, x)
+        for index, mapped in enumerate(() if relaxation is None else fit.mapped):
+            t[index] = bandwise(moved, proxes[index], t[index], mapped)
+        return fit.x
+
+
+class Reweighting(Solver):
+    """One step is a round: each `Easing` becomes a parabola, and PPXA+ iterates three times.
+
+    The first term is a `Quadratic`, the last a `Box`, and those between are `Easing`s. Each states
+    its first η as its curvature. Over the run the first term's η falls and the others' grow, so
+    that bright features settle first, and then faint ones.
+
+    Args:
+        iterations: PPXA+'s, in all.
+
+    Attributes:
+        rounds: How many steps that takes.
+    """
+
+    growths = 0.44, 300.0
+
+    def __init__(self, iterations: int) -> None:
+        super().__init__(relaxation=1.9)
+        self.iterations, self.rounds = iterations, -(-iterations // ROUND)
+        self.iteration = _Iteration()
+
+    def forward(self, state: ReweightingState, plan: ReweightingPlan) -> ReweightingState:
+        (x, t, before, done, _), share = state, state.done / self.iterations
+        growths = [self.growths[0], *[self.growths[1]] * (len(t) - 1)]
+        steps = [step / growth**share for step, growth in zip(plan.steps, growths, strict=True)]
+        # Unless a gradient may need it again, the old state is spent, and its memory with it.
+        t, proxes = list(t) if torch.is_grad_enabled() else t, []
+        for index, (term, step) in enumerate(zip(plan.terms, steps, strict=True)):
+            c = term.operator(x)
+            if isinstance(term.function, Easing):
+                proxes.append(term.function.stiffness(c, per_item(step, x), is_first=done == 0))
+            # t − c is the dual variable times the step.
+            change = per_item(step / before[index], x)
+            t[index] = bandwise(torch.lerp, c, t[index], change) if done else c
+        del c
+        # A parabola's prox is a product, so its prox of 1 serves for the whole round.
+        proxes = plan.proxes([Parabola(L1())] * 2, [x.new_ones(()).expand_as(x)] * 2, proxes)
+        fit, *_, box = (term.function for term in plan.terms)
+        assert isinstance(fit, Quadratic)
+        proxes = [kept.mul for kept in proxes]
+        proxes = [fit.at_step(steps[0]), *proxes, functools.partial(box.prox, step=1.0)]
+        least_squares = plan.least_squares.weighted([1 / step for step in steps])
+        stop = min(done + ROUND, self.iterations)
+        for count in range(done + 1, stop + 1):
+            relaxation = None if count == self.iterations else plan.relaxation
+            x = self.iteration(x, t, proxes, least_squares, relaxation)
+        return ReweightingState(x, t, steps, stop)
+
+    def prepare(self, problem: Problem, guess: Tensor) -> ReweightingPlan:
+        terms = bind(problem, guess)
+        return ReweightingPlan(
+            problem=problem,
+            terms=terms,
+            steps=[self.setting("step", guess) / term.curvature for term in terms],
+            relaxation=self.setting("relaxation", guess),
+            least_squares=LeastSquares([term.operator for term in terms], guess),
+        )
+
+    def init(self, plan: ReweightingPlan, x: Tensor) -> ReweightingState:
+        return ReweightingState(x, [x] * len(plan.terms), plan.steps)
+
+
+def frozen(problem: Problem, x: Tensor) -> Problem:
+    """Return the convex problem that has the weights of the estimate x."""
+    terms = list(problem.terms)
+    for index, term in enumerate(terms):
+        if isinstance(term.function, Easing):
+            operator, weight = term.operator, term.function.stiffness(term.operator(x))
+            if isinstance(operator, Slopes):
+                operator, weight = Gradient(operator.spacing), weight[:, :, None]
+            terms[index] = Term(Quadratic(weight), operator, term.curvature)
+    return Problem(*terms)
+
+
+def local_mean(array: Tensor) -> Tensor:
+    """Return the mean of each pixel and its two neighbours along each axis, which wrap round."""
+    for axis in range(2, array.ndim):
+        array = array.roll(1, axis).add_(array).add_(array.roll(-1, axis))
+    return array / 3 ** (array.ndim - 2)

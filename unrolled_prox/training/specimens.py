@@ -1,0 +1,164 @@
+"""Simulated skies and specimens, seen through optics that are not quite what their PSF says."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import ndimage, signal
+
+from .scenes import Rng, Shape, random_scene
+from .seeding import log_uniform
+
+# A sky is judged with its stars this many pixels wide, as a point may lie between pixels.
+_STAR_WIDTH = 2.0
+_SKY_SIDE, _STAR_REACH = 80, 12
+
+
+class Simulation(NamedTuple):
+    """An observation, and what `restore` should make of it.
+
+    Attributes:
+        observed: In a camera's units.
+        psf: What the user would believe it is.
+        options: For `restore`.
+        truth: In the same units.
+        zero: The value of the empty sky, or of no light.
+        knee: Above this much light, an error counts in proportion to the light.
+    """
+
+    observed: np.ndarray
+    psf: np.ndarray | None
+    options: dict[str, Any]
+    truth: np.ndarray
+    zero: float
+    knee: float
+
+
+def sky(rng: Rng) -> Simulation:
+    """Stars and small galaxies, most often on clouds with dark lanes."""
+    side, level = _SKY_SIDE + 2 * _STAR_REACH, log_uniform(rng, 10, 5000)
+    y, x = np.mgrid[:side, :side]
+    scene = np.zeros((side, side))
+    if rng.random() < 0.65:
+        clouds = np.exp(rng.uniform(0.3, 1) * _fractal(rng, scene.shape, rng.uniform(1.7, 2.6)))
+        lanes = np.exp(-rng.uniform(0, 1) * np.exp(-((4 * _fractal(rng, scene.shape, 3)) ** 2)))
+        scene += log_uniform(rng, 1, 100) * clouds * lanes
+    for row, column in rng.uniform(0, side, (rng.integers(6), 2)):
+        radius = np.hypot(y - row, rng.uniform(1, 2) * (x - column)) / rng.uniform(1.5, 5)
+        scene += log_uniform(rng, 1, 50) * np.exp(-np.hypot(radius, 0.4))
+    count, sigma = round(log_uniform(rng, 4, 300)), _STAR_WIDTH / math.sqrt(8 * math.log(2))
+    fluxes = 10 / (rng.random(count) + 1e-9) ** rng.uniform(1, 1 + 6 / math.log(count + 4))
+    rows, columns = (_bell(np.arange(side) - at, sigma) for at in rng.uniform(0, side, (2, count, 1)))
+    scene = level + math.sqrt(level) * (scene + (fluxes.clip(0, 2e5)[:, None] * rows).T @ columns)
+    inner, beam = np.s_[_STAR_REACH:-_STAR_REACH, _STAR_REACH:-_STAR_REACH], np.arange(-3, 4)
+    believed, actual = _seeing(rng)
+    light = signal.fftconvolve(scene, actual, "valid")
+    if rng.random() < 0.1:
+        return Simulation(rng.poisson(light), None, {}, light, level, 3 * math.sqrt(level))
+    psf = signal.convolve(believed, np.outer(*[_bell(beam, sigma)] * 2), "same", "direct")
+    options = {"resolution": _STAR_WIDTH}
+    return Simulation(rng.poisson(light), psf, options, scene[inner], level, 3 * math.sqrt(level))
+
+
+def confocal(rng: Rng) -> Simulation:
+    """A confocal stack. One in three is sampled far more finely across than it need be."""
+    dxy = rng.uniform(0.025, 0.05) if rng.random() < 1 / 3 else rng.uniform(0.07, 0.13)
+    voxel = (rng.uniform(0.12, 0.32), dxy, dxy)
+    size = (9, 2 * math.ceil(0.4 / dxy) + 1)
+    return _specimen(rng, (14, 40, 40), voxel, size, 2, log_uniform(rng, 10, 2000))
+
+
+def widefield(rng: Rng) -> Simulation:
+    """A wide-field stack, with haze from beyond its faces."""
+    voxel = (rng.uniform(0.15, 0.3), *[rng.uniform(0.08, 0.13)] * 2)
+    return _specimen(rng, (18, 36, 36), voxel, (25, 33), 1, log_uniform(rng, 100, 8000))
+
+
+def section(rng: Rng) -> Simulation:
+    """A thin specimen, in two dimensions."""
+    voxel = (rng.uniform(0.05, 0.12),) * 2
+    return _specimen(rng, (80, 80), voxel, (1, 25), 1, log_uniform(rng, 30, 5000))
+
+
+KINDS: dict[str, Callable[[Rng], Simulation]] = {
+    kind.__name__: kind for kind in (sky, confocal, widefield, section)
+}
+
+
+def _specimen(
+    rng: Rng, shape: Shape, voxel: tuple[float, ...], size: tuple[int, int], power: int, peak: float
+) -> Simulation:
+    """Image tissue with photon and read noise, by a lens whose PSF is raised to a `power`."""
+    na, aberrations = rng.uniform(1.1, 1.42), (0, rng.normal(0, 0.25))
+    believed, actual = (_lens(*size, voxel, na, each).squeeze() ** power for each in aberrations)
+    rims = (4, 10, 10)[-len(shape) :]
+    scene = _tissue(rng, tuple(n + 2 * rim for n, rim in zip(shape, rims, strict=True)), voxel)
+    inner = tuple(slice(rim, -rim) for rim in rims)
+    light = signal.fftconvolve(scene, actual / actual.sum(), "same")[inner].clip(0)
+    gain, scale = rng.uniform(1, 4), peak / light.max()
+    observed = gain * rng.poisson(scale * light) + rng.normal(100, rng.uniform(1, 5), shape)
+    truth = gain * scale * scene[inner]
+    return Simulation(observed, believed, {"spacing": voxel}, truth + 100, 100, 20 * truth.std())
+
+
+def _tissue(rng: Rng, shape: Shape, voxel: tuple[float, ...]) -> np.ndarray:
+    """Return a textured body with holes, often with fibres or puncta in it; or small cells."""
+    per_micron = 1 / np.array(voxel)
+
+    def field(microns: float) -> np.ndarray:
+        values = ndimage.gaussian_filter(rng.normal(size=shape), microns * per_micron, truncate=3)
+        return (values - values.mean()) / values.std()
+
+    places = np.ix_(*(np.linspace(-1, 1, n) / rng.uniform(0.4, 1.1) for n in shape))
+    radius = sum(place**2 for place in places)
+    scene = (radius + 0.1 * field(0.6) < 1) * (field(0.4) > -1.2)
+    scene = scene * np.exp(rng.uniform(0.15, 0.5) * field(rng.uniform(0.1, 0.35)))
+    family = str(rng.choice(["", "points", "filaments", "cells"], p=[0.3, 0.25, 0.35, 0.1]))
+    if family:
+        details = random_scene(rng, shape, family).numpy()
+        details = (details - np.median(details)).clip(0) * (radius < 1.5)
+        scene = scene * log_uniform(rng, 1e-3, 5e-2) + details
+    softness = (rng.uniform(0.03, 0.09) * per_micron).clip(0.4, None)
+    return ndimage.gaussian_filter(scene + 1e-4, softness)
+
+
+def _lens(
+    planes: int, side: int, voxel: tuple[float, ...], na: float, aberration: float
+) -> np.ndarray:
+    """Return the scalar PSF of an objective in oil, at 550 nm. Lengths are in µm."""
+    squared = np.add.outer(*[np.fft.fftfreq(96, voxel[-1]) ** 2] * 2)
+    radius = squared / (na / 0.55) ** 2
+    depth = voxel[0] * (np.arange(planes) - planes // 2)[:, None, None]
+    phase = 2 * np.pi * depth * np.sqrt(((1.51 / 0.55) ** 2 - squared).clip(0))
+    pupil = (radius <= 1) * np.exp(1j * (phase + 6 * aberration * radius * (radius - 1)))
+    kept = np.arange(side) - side // 2
+    return abs(np.fft.ifft2(pupil)[:, kept][:, :, kept]) ** 2
+
+
+def _seeing(rng: Rng) -> tuple[np.ndarray, np.ndarray]:
+    """Return a Moffat profile, and the true one: often of another width, with speckled wings."""
+    y, x = np.mgrid[-_STAR_REACH : _STAR_REACH + 1, -_STAR_REACH : _STAR_REACH + 1]
+    width, beta = rng.uniform(1.5, 4.5), rng.uniform(2.2, 5)
+    error = log_uniform(rng, 0.005, 0.06) * (rng.random() < 0.4)
+
+    def moffat(error: float) -> np.ndarray:
+        tall, wide, tail = np.exp(error * rng.normal(size=3) * (1, 1, 3))
+        squared = ((y / tall) ** 2 + (x / wide) ** 2) / width**2
+        profile = (1 + 4 * (2 ** (1 / (beta * tail)) - 1) * squared) ** -(beta * tail)
+        profile *= np.exp(5 * error * squared / (2 + squared) * rng.normal(size=y.shape))
+        return profile / profile.sum()
+
+    return moffat(0), moffat(error)
+
+
+def _fractal(rng: Rng, shape: Shape, slope: float) -> np.ndarray:
+    """Return noise of unit variance, whose amplitude falls as this power of the frequency."""
+    frequency = np.hypot(*np.ix_(*map(np.fft.fftfreq, shape))) + 1 / shape[0]
+    spectrum = np.fft.fft2(rng.normal(size=shape)) * np.exp(-((5 * frequency) ** 2))
+    field = np.fft.ifft2(spectrum / frequency**slope).real
+    return (field - field.mean()) / field.std()
+
+
+def _bell(distances: np.ndarray, sigma: float) -> np.ndarray:
+    return np.exp(-((distances / sigma) ** 2) / 2) / (sigma * math.sqrt(2 * math.pi))
