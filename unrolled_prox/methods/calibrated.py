@@ -12,7 +12,7 @@ from ..imaging.view import View
 from ..solvers.base import Solver
 from ..solvers.driver import solve
 from .base import Method, Objection, Run
-from .calibrated_rule import Constants, Stated, stated
+from .calibrated_rule import Stated, stated
 from .gathering import starting_steps
 from .grounded import Grounded, zero_floor
 from .learned import reporting
@@ -39,7 +39,10 @@ class Calibrated(Method):
     is_given: bool = False
 
     name, label, joins_colours = "calibrated", "classical, calibrated", False
-    networks = ("calibrated",)
+
+    @property
+    def networks(self) -> tuple[str, ...]:  # type: ignore[override]
+        return () if self.is_given else ("calibrated",)
 
     @property
     def finds_floor(self) -> bool:
@@ -71,10 +74,10 @@ class Calibrated(Method):
         view, networks = zero_floor(view) if self.is_positive else view, run.networks
         if run.iterations is None and run.tol is None:
             model: Any = networks.given if self.is_given else networks.calibrated
-            task = stated(view, self.steps, self.has_ground, run.strength, model.rule(view))
+            task = stated(view, self.steps, self.has_ground, run.strength, model.rule)
             with reporting(model.network, run, task.estimate):
                 return task.estimate(model.network(task.problem, task.start))
-        task = stated(view, self.steps, self.has_ground, run.strength, Constants())
+        task = stated(view, self.steps, self.has_ground, run.strength)
         return task.estimate(_solved(task, run))
 
 

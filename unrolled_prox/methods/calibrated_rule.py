@@ -110,8 +110,7 @@ class CalibratedRule(nn.Module):
         super().__init__()
         self.table = nn.Parameter(torch.zeros(3, len(Constants._fields)))
 
-    def forward(self, view: View) -> Constants:
-        like, psf = view.values, view.instrument.model(view.values).psf
+    def forward(self, psf: Tensor | None, like: Tensor) -> Constants:
         axes = Grid.of(like).axes
         energy = like.new_ones(()) if psf is None else (psf * psf).sum(axes)
         # Beyond these limits it was not trained.
@@ -129,7 +128,7 @@ class CalibratedRule(nn.Module):
             peak = (values.flatten(1).amax(1) - values.flatten(1).amin(1)) / sigma
             energy = (psf * psf).sum(Grid.of(values).axes)
             steps = starting_steps(float(peak.detach().max()), float(energy.detach().min()))
-        task = stated(view, steps, True, 1.0, self(view))
+        task = stated(view, steps, True, 1.0, self)
         return keeping_light(view, task.estimate(network(task.problem, task.start))).scene
 
 
@@ -155,10 +154,11 @@ class _Light(NamedTuple):
     error: Tensor | float  # the variance that the PSF's error adds
 
 
-def stated(view: View, steps: int, has_ground: bool, strength: float, o: Constants) -> Stated:
-    """Return the problem, with a start of so many `starting_steps`."""
+def stated(view: View, steps: int, has_ground: bool, strength: float, rule: CalibratedRule | None = None) -> Stated:
+    """Return the problem, with a start of so many `starting_steps`. With no rule it is untrained."""
     grounded, least = Grounded.of(view), view.least
     ground, model, seen = grounded.ground, grounded.model, grounded.seen
+    o = Constants() if rule is None else rule(model.psf, view.values)
     if least is not None:
         ground = ground.maximum(per_item(least, ground)) if has_ground else per_item(least, ground)
     elif not has_ground:  # far below anything that the blur can hide
