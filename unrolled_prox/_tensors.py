@@ -1,7 +1,6 @@
 """Taking in users' arrays and numbers."""
 
 import contextlib
-import ctypes
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -144,14 +143,3 @@ def keep_freed_memory() -> None:
     This one is never touched, so it costs nothing, and small solves get a third quicker.
     """
     torch.empty(31 * 2**20, dtype=torch.uint8, device="cpu")
-
-
-def release_freed_memory(like: Tensor) -> None:
-    """Hand the gaps in glibc's heap back to the system, if arrays like this one are large.
-
-    It cannot reuse a lone gap for an aligned array of the same size, so after many temporaries
-    the gaps are nearly as large as what is in use.
-    """
-    if is_plain(like) and like.device.type == "cpu" and like.numel() > 2**21:
-        with contextlib.suppress(AttributeError, OSError, TypeError):  # another C library
-            ctypes.CDLL(None).malloc_trim(0)

@@ -44,6 +44,7 @@ class Pipeline:
             "progress": progress,
             "mask": read_mask(args.mask, self.max_bytes),
             "variance": read_variance(args.variance, self.max_bytes),
+            "along_time": args.along_time,
             **{key: getattr(args, key) for key in ("channels", "memory", "spacing", "upscale")},
         }
         stated = {"saturation": args.saturation, "encoding": preset.encoding}

@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
+from ..operators.varying_blur import VaryingBlur
 from ..restoration.scoring import residual_map
 from .figure import Panel, picture, plot, save_panels
 
@@ -45,7 +46,12 @@ def write_report(
     first = (0,) * (restored.ndim - ndim - is_colour)
     observed, restored = arguments["observed"][first], restored[first]
     psf = arguments["psf"][0] if isinstance(arguments["psf"], list) else arguments["psf"]
-    depth = 1 if psf is None else 2 * len(psf) + 1  # The middle plane sees its neighbours.
+    depth = 1 if psf is None else len(observed)
+    if isinstance(blur := psf, VaryingBlur):  # Its nodes span the stack's whole depth.
+        nodes = blur.psfs.flatten(0, -7)[0] if blur.psfs.ndim > 6 else blur.psfs
+        blur, psf = VaryingBlur(nodes), nodes[len(nodes) // 2, 0, 0].numpy()
+    elif psf is not None:
+        depth = 2 * len(psf) + 1  # The middle plane sees its neighbours.
     lengths = [depth, _SIDE, _SIDE][-ndim:] if ndim > 1 else observed.shape
     window = [
         range(max(0, n // 2 - side // 2), min(n, max(0, n // 2 - side // 2) + side))
@@ -64,7 +70,7 @@ def write_report(
     if is_colour:
         options["channel_axis"] = 0
     with warnings.catch_warnings(action="ignore"):  # `restore` has given them.
-        residual = residual_map(_cut(observed, window), after, psf, **options)[0]
+        residual = residual_map(_cut(observed, window), after, blur, **options)[0]
     before, after = (a[: len(residual)] if is_colour else a for a in (before, after))
     residual = residual.reshape(before.shape)
     valid = np.isfinite(residual)

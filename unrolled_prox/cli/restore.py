@@ -40,6 +40,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "gaussian:SIGMA, poisson:GAIN[,BACKGROUND,READ_NOISE,OFFSET] or laplace:SCALE in data "
         "units; or speckle:SPREAD",
     )
+    add(
+        "--along-time",
+        action="store_true",
+        help="denoise each frame of a time series with the help of its neighbours",
+    )
     add("--strength", type=float, help="above 1 is smoother, below 1 sharper and noisier")
     add(
         "--resolution",

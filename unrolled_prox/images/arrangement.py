@@ -15,6 +15,7 @@ from ..io.image import UNKNOWN, Image, spatial_axes
 from ..io.refinement import is_per_pixel, refined
 from ..restoration.options import read_resolution
 from .channels import only_channels, with_channels
+from .depth import arrays_of
 from .psf_sources import PsfSources
 
 logger = logging.getLogger("unrolled_prox")
@@ -78,7 +79,7 @@ class Arrangement:
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments of `restore` that the files determine."""
-        psfs = [psf.data for psf in self.psfs]
+        psfs = arrays_of(self.psfs)
         upscale = tuple(self.factors.values())
         # Where the image has no voxel size, a measured PSF's says what the microscope's was.
         sources = (self.image, *self.psfs) if max(upscale) == 1 else (self.image,)

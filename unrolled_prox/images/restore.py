@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from .._checks import require
 from ..io.checks import describe_shape
 from ..io.image import Image
 from ..restoration.restore import restore
@@ -16,6 +17,7 @@ from .arrangement import Arrangement, named
 from .blanks import restore_around_blanks
 from .channels import chosen_channels
 from .corrections import CORRECTED, corrected, sets_aside
+from .depth import as_blur
 from .mosaic import check_mosaic, restore_by_colour
 from .psf_sources import PsfSources
 
@@ -27,6 +29,7 @@ def restore_image(
     psf: Any = None,
     *,
     channels: Sequence[int | str] | None = None,
+    along_time: bool = False,
     observer: Callable[[dict[str, Any], Any], Any] | None = None,
     **options: Any,
 ) -> Image:
@@ -42,6 +45,8 @@ def restore_image(
             of a PSF or of raw beads, or an array on the result's grid. Or a list of these, one for
             each channel. None only removes noise.
         channels: The indices or names of those to restore. The others pass through.
+        along_time: Whether to denoise each frame with the help of those before and after it, as a
+            stack's planes are with their neighbours'. It takes no PSF.
         observer: Called with the keyword arguments that `restore` got, and with what it returned.
         **options: Those of `restore`, which outrank the image's metadata. `mask` and `variance`
             have the shape of the image, of one volume or of one plane, and `"none"` sets aside the
@@ -62,6 +67,14 @@ def restore_image(
     spacing = None if spacing is None else tuple(np.ravel(spacing).tolist())
     sources = psf if isinstance(psf, PsfSources) else PsfSources.of(psf, spacing)
     image = named(image, sources)
+    if along_time:
+        require(
+            not sources.sources and spacing is None and np.all(np.equal(upscale, 1)),
+            "--along-time only removes noise, so it takes no PSF, spacing or upscaling",
+        )
+        options |= {"channels": channels, "observer": observer}
+        result = restore_image(_time_as_depth(image), **options)
+        return dataclasses.replace(result, axes=image.axes, spacing=image.spacing)
     is_gap_kept = "has_gaps" in image.header and not sets_aside(options.get("mask"))
     imaged = image.mask if is_gap_kept else None
     stated = {key: options.pop(key) for key in CORRECTED if key in options}
@@ -79,12 +92,24 @@ def restore_image(
         compute = functools.partial(restore_by_colour, restore)
 
     def observed(**given: Any) -> Any:
+        given["psf"] = as_blur(given["psf"], given.get("boundary") == "periodic")
         restored = compute(**given)
         if observer is not None:
             observer(given, restored)
         return restored
 
     return arrangement.result(restore_around_blanks(observed, arguments), imaged)
+
+
+def _time_as_depth(image: Image) -> Image:
+    """Return a time series as a stack. The planes of its own stacks become separate items."""
+    require(
+        image.length("T") > 1,
+        f"--along-time needs frames, but the axes are {image.axes}; name one T with --axes",
+    )
+    spacing = {axis: step for axis, step in image.spacing.items() if axis not in "TZ"}
+    axes = image.axes.translate(str.maketrans("TZ", "ZT"))
+    return dataclasses.replace(image, axes=axes, spacing=spacing)
 
 
 def _describe_blur(psfs: Sequence[Image]) -> str:

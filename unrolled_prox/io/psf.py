@@ -15,7 +15,7 @@ from .._text import suggestion
 from ..psf.beads import is_raw, psf_from_beads
 from ..psf.intake import pedestal
 from ..psf.microscope import KINDS, Microscope, settings_of
-from ..psf.optics import microscope_psf
+from ..psf.optics import microscope_psf, psfs_by_depth
 from ..psf.resampling import resampled
 from ..psf.shapes import USAGE, shape_from_spec
 from . import table
@@ -25,6 +25,8 @@ from .image import UNKNOWN, Image, ceiling
 from .steps import Step, describe_steps, steps_of, with_steps
 
 logger = logging.getLogger(__name__)
+
+BY_DEPTH = "psfs by depth"
 
 
 def read_psf(
@@ -145,7 +147,11 @@ def optical_psf(
     factors: Sequence[int] | int = 1,
     within: Sequence[int] | None = None,
 ) -> Image:
-    """Return a microscope's PSF. What is `known` of the image fills in what the spec leaves out."""
+    """Return a microscope's PSF. What is `known` of the image fills in what the spec leaves out.
+
+    If it changes with the depth in a stack of the shape `within`, the data is the middle one, and
+    the header holds all under `BY_DEPTH`.
+    """
     kind, text = _parts(spec)
     settings = {**known, **settings_of(kind, text)}
     if within is not None and settings["voxel"]:
@@ -153,14 +159,19 @@ def optical_psf(
             raise ValueError("the image is a stack, so voxel= needs three sizes, as ZxYxX")
         settings["voxel"] = settings["voxel"][-len(within) :]
     scope = Microscope.of(kind, settings)
-    data = microscope_psf(scope, factors, within)
+    header = {}
+    if within is not None and len(within) == 3:
+        nodes = psfs_by_depth(scope, factors, within)
+        data, header = nodes[len(nodes) // 2], {BY_DEPTH: nodes} if len(nodes) > 1 else {}
+    else:
+        data = microscope_psf(scope, factors, within)
     axes = "ZYX"[-data.ndim :]
     sizes = np.divide(scope.voxel, factors).tolist()
     steps = {axis: Step(size, "um") for axis, size in zip(axes, sizes, strict=True)}
     logger.info(
         "PSF of %s computed for %s, on %s", describe_shape(data.shape), scope, describe_steps(steps)
     )
-    return with_steps(Image(data, axes), steps)
+    return with_steps(Image(data, axes, header=header), steps)
 
 
 def is_spec(source: PathLike) -> bool:

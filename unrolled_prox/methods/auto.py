@@ -7,6 +7,7 @@ from .base import Choice, Method
 from .binned import Binned
 from .calibrated import Calibrated
 from .fitted import Fitted
+from .layered import Layered, is_layered
 from .learned import Learned
 from .linear import Linear
 from .scene import Scene
@@ -44,8 +45,9 @@ class Auto(Method):
     name, allows_for_psf = "auto", True
 
     def decide(self, scene: Scene) -> Choice:
-        objection, (need, floored) = Learned().objection(scene), scene.need_of_floor
-        methods: list[Method] = [Learned(), Fitted(), Calibrated()]
+        network = Layered() if is_layered(scene) else Learned()
+        objection, (need, floored) = network.objection(scene), scene.need_of_floor
+        methods: list[Method] = [network, Fitted(), Calibrated()]
         most = [_share(method, scene) for method in methods]
         most[1] -= most[0]  # The fitted rule only stands in for the learned model, binned or not.
         reason = objection.words if most[0] < PARTS else "the image is within its range"

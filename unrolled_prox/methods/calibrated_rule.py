@@ -154,8 +154,10 @@ class _Light(NamedTuple):
     error: Tensor | float  # the variance that the PSF's error adds
 
 
-def stated(view: View, steps: int, has_ground: bool, strength: float, rule: CalibratedRule | None = None) -> Stated:
-    """Return the problem, with a start of so many `starting_steps`. With no rule it is untrained."""
+def stated(
+    view: View, steps: int, has_ground: bool, strength: float, rule: CalibratedRule | None = None
+) -> Stated:
+    """Return the problem, with a start of so many `starting_steps`. Without a rule, untrained."""
     grounded, least = Grounded.of(view), view.least
     ground, model, seen = grounded.ground, grounded.model, grounded.seen
     o = Constants() if rule is None else rule(model.psf, view.values)

@@ -33,9 +33,9 @@ class Grounded(NamedTuple):
     def of(cls, view: View) -> "Grounded":
         values, valid, _, noise, instrument, *_ = view
         model = instrument.model(values)
-        filled = values if valid is None else _filled(values, valid)
-        data = ramped(noise.law.signal(filled), model.grid.shape)
-        sigma = per_item(valid_mean(noise.variance(filled).log(), valid).exp().sqrt(), data)
+        whole = values if valid is None else filled(values, valid)
+        data = ramped(noise.law.signal(whole), model.grid.shape)
+        sigma = per_item(valid_mean(noise.variance(whole).log(), valid).exp().sqrt(), data)
         lowest = ground(data, valid, model.blur, sigma, model.window)
         lowest = ramped(lowest, [*lowest.shape[2:-2], *model.grid.shape[-2:]])
         seen = model.padded(torch.ones_like(values, dtype=torch.bool) if valid is None else valid)
@@ -48,7 +48,7 @@ def zero_floor(view: View) -> View:
     return view._replace(least=zeros) if view.least is None else view
 
 
-def _filled(values: Tensor, valid: Tensor) -> Tensor:
+def filled(values: Tensor, valid: Tensor) -> Tensor:
     """Fill holes with a mean of the valid pixels nearby, and the depths of wide ones with all."""
     grid, mean = Grid.of(values), per_item(valid_mean(values, valid), values)
     smoothing = (1 + Gradient().gram(grid)) ** -2

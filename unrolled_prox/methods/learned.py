@@ -62,7 +62,11 @@ class Learned(Method):
 
     def decide(self, scene: Scene) -> Choice:
         ndim, objection = len(scene.shape), _outside_training(scene)
-        require(ndim == 2, f'the learned model is for 2-D images, not {ndim}-D; use method="auto"')
+        require(
+            ndim == 2,
+            f"the learned model is for 2-D images, not {ndim}-D, though it denoises stacks;"
+            ' use method="auto"',
+        )
         if objection.weight:
             warnings.warn(f'{objection.words}; method="auto" may do better', stacklevel=2)
         return super().decide(scene)

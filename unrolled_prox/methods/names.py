@@ -13,7 +13,8 @@ from .auto import Auto, Classical
 from .base import Method, Networks
 from .calibrated import Calibrated
 from .fitted import Fitted, needs_squares
-from .learned import Given, Learned
+from .layered import Layered
+from .learned import Given
 from .linear import Linear
 from .model import CALIBRATED, OPERATORS, Model
 from .richardson_lucy import Lucy
@@ -21,7 +22,7 @@ from .rule import Rule
 
 METHODS: dict[str, Method] = {
     method.name: method
-    for method in (Auto(), Classical(), Learned(), Calibrated(), Fitted(), Linear(), Lucy())
+    for method in (Auto(), Classical(), Layered(), Calibrated(), Fitted(), Linear(), Lucy())
 }
 
 

@@ -35,10 +35,7 @@ class Easing(Function):
     """
 
     def __init__(
-        self,
-        weight: tuple[Tensor, Tensor],
-        bend: tuple[Tensor, Tensor],
-        smoothing: Any
+        self, weight: tuple[Tensor, Tensor], bend: tuple[Tensor, Tensor], smoothing: Any
     ) -> None:
         super().__init__()
         self.weight, self.bend, self.smoothing = weight, bend, smoothing

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import ndimage
 
 from .._arrays import part, sample_of
 from ..imaging.forward import Boundary
@@ -18,6 +19,9 @@ from ..noise.pixels import Pixels
 # Points of light skew the histogram as no photograph does. Objects on a ground skew it less, and
 # leave a third of the image within this many times the noise of its darkest part.
 _POINTS_SKEW, _OBJECTS_SKEW, _ON_THE_GROUND = 5.0, 1.5, 2.0
+# Points on a glow stand out far more than anything falls below it. In 99 of 100 training
+# photographs, the peaks have under 10 times the pits' energy.
+_PEAKS_OVER_PITS = 16.0
 
 
 class Objection(NamedTuple):
@@ -104,7 +108,8 @@ class Scene:
     def has_ground(self) -> bool:
         """Whether its darkest parts are one level, and not just the scene's own shadows."""
         (skew, height), is_light = self.darkness, isinstance(self.noises[0].law, Poisson)
-        return is_light or height < _ON_THE_GROUND or skew > _OBJECTS_SKEW
+        is_dark = height < _ON_THE_GROUND or skew > _OBJECTS_SKEW
+        return is_light or is_dark or self.points_on_glow > 0
 
     @functools.cached_property
     def need_of_floor(self) -> Objection:
@@ -121,18 +126,32 @@ class Scene:
         if self.psf is not None and len(self.planes) == 1:
             weight = min(beyond(skew, _OBJECTS_SKEW), 1 - beyond(height, _ON_THE_GROUND))
             needs.append(Objection(weight, "it shows blurred objects on a dark ground"))
+            needs.append(Objection(self.points_on_glow, "it shows points of light on a glow"))
         return max(needs, key=lambda need: need.weight)
+
+    @functools.cached_property
+    def points_on_glow(self) -> float:
+        """From 0 to 1, how much a blurred picture's detail is peaks, and not pits."""
+        if len(self.shape) != 2 or self.psf is None:
+            return 0.0
+        detail = self._cells - ndimage.median_filter(self._cells, (1, 5, 5))
+        peaks, pits = (float(np.mean(np.maximum(d, 0) ** 2)) for d in (detail, -detail))
+        return beyond(peaks / (pits + 1e-30), _PEAKS_OVER_PITS)
 
     @functools.cached_property
     def darkness(self) -> tuple[float, float]:
         """The skewness of the means of small cells, and the range of their darkest third over σ."""
+        cells = sample_of(self._cells, None).astype(float)
+        low, higher = np.percentile(cells, [3, 30])
+        centred = (cells - cells.mean()) / (cells.std() + 1e-30)
+        return float((centred**3).mean()), float(higher - low) / self.sigma
+
+    @functools.cached_property
+    def _cells(self) -> np.ndarray:
         cells, valid, *_ = self.planes[0]
         cells = cells if valid is None else np.where(valid, cells, np.median(self.sample))
         for axis in range(-min(len(self.shape), 2), 0):
             side = 4 if cells.shape[axis] >= 16 else 1
             whole = cells.shape[axis] // side * side
             cells = np.mean([part(cells, axis, i, whole, side) for i in range(side)], 0)
-        cells = sample_of(cells, None).astype(float)
-        low, higher = np.percentile(cells, [3, 30])
-        centred = (cells - cells.mean()) / (cells.std() + 1e-30)
-        return float((centred**3).mean()), float(higher - low) / self.sigma
+        return cells

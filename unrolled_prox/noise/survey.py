@@ -18,6 +18,7 @@ from .estimation import estimate_noise
 from .laws import Gaussian, Laplace, Noise, Poisson, levels_of, variance_at, with_levels
 from .opponent import laws_of_planes
 from .pixels import Pixels, Raw
+from .plateaus import lowest_plateau
 
 # Many defects raise the noise that is read at first, which hides some of them.
 _PASSES = 3
@@ -176,6 +177,11 @@ def _clipping(
         values, level = channel.ravel() if valid is None else channel[valid], known.saturation
         if level is None:
             level = find_limit(values, known.type_limit, known.finds_faults)
+            is_grey = raw.data.shape[1] == 1 and detector.ndim == 2 and curve is None
+            is_free = level is None or values.max() < level
+            if is_grey and is_free and known.finds_faults and known.psf is not None:
+                seen = channel if valid is None else np.where(valid, channel, values.min())
+                level = lowest_plateau(seen, known.psf) or level
         counts.append(0 if level is None else int(np.count_nonzero(values >= level)))
         if level is None or level == math.inf or not (counts[-1] or known.is_wary):
             clippings.append(None)

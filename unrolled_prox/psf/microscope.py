@@ -16,12 +16,13 @@ _KEYS = {
     "index": ("the immersion's refractive index", "", 1, 2.5),
     "sample": ("the sample's refractive index", "", 1, 2.5),
     "depth": ("the distance from the coverslip", "um", -2000, 2000),
+    "first": ("the first plane's distance from the coverslip", "um", -2000, 2000),
     "voxel": ("the voxel size, as ZxYxX", "um", 0.001, 1000),
     "excitation": ("the exciting light's wavelength", "nm", 150, 3000),
     "pinhole": ("its diameter in Airy units", "", 0, 10),
     "sheet": ("the light sheet's full width at half maximum", "um", 0.1, 200),
 }
-_COMMON = ("na", "wavelength", "index", "sample", "depth", "voxel")
+_COMMON = ("na", "wavelength", "index", "sample", "depth", "first", "voxel")
 KINDS = {
     "widefield": _COMMON,
     "confocal": (*_COMMON, "excitation", "pinhole"),
@@ -34,7 +35,10 @@ _STOKES_RATIO = 0.93  # Excitation over emission, for common dyes.
 
 @dataclass(frozen=True)
 class Microscope:
-    """One channel's optics. The attributes are the keys of a spec, in the same units."""
+    """One channel's optics. The attributes are the keys of a spec, in the same units.
+
+    With `first`, the depth follows the planes of a stack. It is None if one depth was given.
+    """
 
     kind: str
     na: float
@@ -47,6 +51,7 @@ class Microscope:
     pinhole: float
     sheet: float
     assumed: tuple[str, ...] = ()
+    first: float | None = None
 
     @classmethod
     def of(cls, kind: str, known: Mapping[str, Any]) -> "Microscope":
@@ -69,19 +74,27 @@ class Microscope:
             f"the numerical aperture {given['na']:g} must be below the immersion's refractive "
             f"index, {index:g}; give index= (air 1, water 1.333, oil 1.515)",
         )
+        for key in ("depth", "first"):
+            require(
+                "sample" in given or not given.get(key),
+                f"{key}= matters only with sample=, the sample's refractive index; give that too",
+            )
         require(
-            "sample" in given or not given.get("depth"),
-            "depth= matters only with sample=, the sample's refractive index; give that too",
+            not {"depth", "first"} <= given.keys(),
+            "give depth= for one PSF, or first= for one that follows the planes, not both",
         )
         usual = {"index": index, "excitation": _STOKES_RATIO * given["wavelength"], "pinhole": 1.0}
         assumed = tuple(key for key in usual if key in KINDS[kind] and key not in given)
-        ideal = {"sample": index, "depth": 0.0, "sheet": math.inf}
+        ideal = {"sample": index, "sheet": math.inf}
+        ideal |= {} if "depth" in given else {"first": 0.0}
+        ideal["depth"] = given.get("first", 0.0)
         return cls(kind, **(usual | ideal | given), assumed=assumed)
 
     def __str__(self) -> str:
-        keys = [key for key in KINDS[self.kind] if key != "voxel"]
+        unused = ("voxel", "first" if self.first is None else "depth")
+        keys = [key for key in KINDS[self.kind] if key not in unused]
         if self.sample == self.index:
-            keys = [key for key in keys if key not in ("sample", "depth")]
+            keys = [key for key in keys if key not in ("sample", "depth", "first")]
         listed = ",".join(f"{key}={getattr(self, key):.4g}" for key in keys)
         return f"{self.kind}:{listed}" + f" ({', '.join(self.assumed)} assumed)" * any(self.assumed)
 

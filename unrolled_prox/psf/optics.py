@@ -8,6 +8,7 @@ dyes that point every way. A sample of another index adds the path difference of
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import special
@@ -21,6 +22,8 @@ from .widths import full_width
 # How far a PSF reaches along and across the axis, in units of `_scales`.
 _REACH = {"widefield": (20.0, 32.0), "confocal": (5.0, 8.0), "lightsheet": (20.0, 32.0)}
 _MAX_SAMPLES = 1 << 26
+# PSFs this many radians apart blend into nearly that between them. Each node costs a convolution.
+_NODE_ABERRATION, _MOST_NODES = 1.0, 6
 
 
 def microscope_psf(
@@ -32,8 +35,43 @@ def microscope_psf(
         factors: How many times finer than `scope.voxel` to sample each axis.
         within: The image's shape. Light that goes further than across it is left out.
     """
-    ndim = len(scope.voxel)
-    steps = np.divide(scope.voxel, factors)
+    return _sampled(scope, factors, _reaches([scope], factors, within))
+
+
+def psfs_by_depth(
+    scope: Microscope, factors: Sequence[int] | int, within: Sequence[int]
+) -> np.ndarray:
+    """Return `(node, z, y, x)` PSFs for a stack, at even steps from its first plane to its last.
+
+    Each is centred on its own best focus, so the result of a restoration keeps the stage's scale
+    of depth. There is one node unless the depth is to be followed, and changes the PSF.
+    """
+    if scope.first is None or scope.sample == scope.index:
+        return microscope_psf(scope, factors, within)[None]
+    travel = (within[0] - 1) * scope.voxel[0]
+    # The focus moves through the sample more slowly than the stage does, or more quickly.
+    span = travel * travel / _best_focus(replace(scope, depth=travel))[0]
+    count = min(1 + math.ceil(span * _aberration(scope) / _NODE_ABERRATION), _MOST_NODES)
+    depths = scope.first + np.linspace(0, span, min(count, within[0] // 2) or 1)
+    scopes = [replace(scope, depth=float(depth)) for depth in depths]
+    reaches = _reaches(scopes, factors, within)
+    return np.stack([_sampled(each, factors, reaches) for each in scopes])
+
+
+def _aberration(scope: Microscope) -> float:
+    """Return the rms phase that each µm of depth adds over the pupil, and no refocusing undoes."""
+    squares = np.linspace(0, min(scope.na, scope.sample) ** 2, 64)
+    sample, immersion = (np.sqrt((n**2 - squares).clip(0)) for n in (scope.sample, scope.index))
+    left = sample - np.polyval(np.polyfit(immersion, sample, 1), immersion)
+    return float(2000 * math.pi / scope.wavelength * left.std())
+
+
+def _reaches(
+    scopes: Sequence[Microscope], factors: Sequence[int] | int, within: Sequence[int] | None
+) -> np.ndarray:
+    """Return how many samples each way hold the PSFs of one microscope at several depths."""
+    scope = scopes[0]
+    ndim, steps = len(scope.voxel), np.divide(scope.voxel, factors)
     axial, lateral = _scales(scope)
     require(
         scope.voxel[-1] < 100 * lateral,
@@ -41,7 +79,7 @@ def microscope_psf(
         "resolution; the voxel size is that at the specimen, in um",
     )
     _warn_if_coarse(scope)
-    focus, depth_of_focus = _best_focus(scope)
+    depth_of_focus = max(_best_focus(each)[1] for each in scopes)
     far, wide = _REACH[scope.kind]
     far = min(max(far * axial, 4 * depth_of_focus), 1.5 * scope.sheet)
     # A thin sheet lights only the part of the cone that is near the focus.
@@ -53,7 +91,12 @@ def microscope_psf(
         np.prod(2 * reaches + 1) <= _MAX_SAMPLES,
         f"the PSF would be enormous; check the voxel size, {scope.voxel} um",
     )
+    return reaches
 
+
+def _sampled(scope: Microscope, factors: Sequence[int] | int, reaches: np.ndarray) -> np.ndarray:
+    ndim, steps = len(scope.voxel), np.divide(scope.voxel, factors)
+    (_, lateral), (focus, depth_of_focus) = _scales(scope), _best_focus(scope)
     # A camera's pixel gathers the light on its area, whereas a scan samples points.
     apertures = list(scope.voxel[-2:])
     if scope.kind == "confocal":
@@ -103,7 +146,7 @@ def _warn_if_coarse(scope: Microscope) -> None:
     if coarse:
         warnings.warn(
             f"the image is sampled too coarsely to restore fine detail: {'; '.join(coarse)}",
-            stacklevel=3,
+            stacklevel=4,
         )
 
 

@@ -49,7 +49,9 @@ def sky(rng: Rng) -> Simulation:
         scene += log_uniform(rng, 1, 50) * np.exp(-np.hypot(radius, 0.4))
     count, sigma = round(log_uniform(rng, 4, 300)), _STAR_WIDTH / math.sqrt(8 * math.log(2))
     fluxes = 10 / (rng.random(count) + 1e-9) ** rng.uniform(1, 1 + 6 / math.log(count + 4))
-    rows, columns = (_bell(np.arange(side) - at, sigma) for at in rng.uniform(0, side, (2, count, 1)))
+    rows, columns = (
+        _bell(np.arange(side) - at, sigma) for at in rng.uniform(0, side, (2, count, 1))
+    )
     scene = level + math.sqrt(level) * (scene + (fluxes.clip(0, 2e5)[:, None] * rows).T @ columns)
     inner, beam = np.s_[_STAR_REACH:-_STAR_REACH, _STAR_REACH:-_STAR_REACH], np.arange(-3, 4)
     believed, actual = _seeing(rng)
