@@ -15,7 +15,7 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 import unrolled_prox as up
 from unrolled_prox.io import read_psf
@@ -29,14 +29,22 @@ def observation(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return 16-bit photon counts and their PSF. A patch is repeated, to take no extra memory."""
     rng, is_volume = np.random.default_rng(0), len(shape) == 3
-    patch = (27, 64, 64) if is_volume else (256, 256)
     sigmas = sigmas or ((3.0, 1.5, 1.5) if is_volume else (1.5, 1.5))
     axes = np.ix_(*(np.arange(-4 * s, 4 * s + 1) / s for s in sigmas))
     psf = np.exp(-sum(axis**2 for axis in axes) / 2)
-    scene = random_scene(rng, patch, "cells" if is_volume else "leaves").numpy()
-    counts = rng.poisson(5 + 500 * signal.fftconvolve(scene, psf / psf.sum(), "same").clip(0))
-    repeats = [math.ceil(n / side) for n, side in zip(shape, patch, strict=True)]
-    return np.tile(counts.astype(np.uint16), repeats)[tuple(map(slice, shape))], psf
+    scene = patch_of_scene(rng, len(shape))
+    counts = rng.poisson(5 + 500 * ndimage.gaussian_filter(scene, sigmas, mode="wrap"))
+    return repeated(counts.astype(np.uint16), shape), psf
+
+
+def patch_of_scene(rng: np.random.Generator, ndim: int) -> np.ndarray:
+    patch, family = ((27, 64, 64), "cells") if ndim == 3 else ((256, 256), "leaves")
+    return random_scene(rng, patch, family).numpy()
+
+
+def repeated(patch: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    repeats = [math.ceil(n / side) for n, side in zip(shape, patch.shape, strict=True)]
+    return np.tile(patch, repeats)[tuple(map(slice, shape))]
 
 
 def run(shape: tuple[int, ...], method: str) -> tuple[float, float]:

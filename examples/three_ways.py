@@ -21,7 +21,7 @@ from unrolled_prox.io import read_image, read_psf, write_image
 COMMANDS = {
     "photographs": "restore shaken.png -o sharp.png --psf auto",
     "microscopy": "restore stack.tif -o out.tif --psf widefield:na=1.4,wavelength=520",
-    "astronomy": "restore field.fits -o deep.fits --psf auto",
+    "astronomy": "restore field.fits -o deep.fits --psf auto --resolution 2",
 }
 folder, rng = Path(sys.argv[1]), np.random.default_rng(0)
 
@@ -38,10 +38,11 @@ stack = (2 * rng.poisson(1000 * light / light.max()) + rng.normal(100, 3, light.
 voxel = {"resolution": (10, 10), "metadata": {"axes": "ZYX", "spacing": 0.25, "unit": "um"}}
 tifffile.imwrite(folder / "stack.tif", stack.astype(np.uint16), imagej=True, **voxel)
 
-sky, (y, x) = np.zeros((160, 160)), np.mgrid[:160, :160]
-sky[tuple(rng.integers(0, 160, (2, 70)))] = 10 ** rng.uniform(2.6, 4.8, 70)
-sky += 400 * np.exp(-np.hypot(x + y - 160, 0.4 * (x - y)) / 7)
-field = rng.poisson(300 + signal.fftconvolve(sky, read_psf("moffat:3.5,3"), "same"))
+y, x = np.mgrid[:160, :160]
+clouds = sum(s**1.7 * ndimage.gaussian_filter(rng.normal(size=x.shape), s) for s in (1.5, 4, 10))
+sky = 1200 * np.exp(0.7 * clouds / clouds.std() - (np.hypot(x + y - 160, (x - y) / 2) / 45) ** 2)
+sky[tuple(rng.integers(0, 160, (2, 60)))] += 10 ** rng.uniform(3.2, 5.2, 60)
+field = rng.poisson(300 + ndimage.convolve(sky, read_psf("moffat:4,3")))
 write_image(folder / "field.fits", field.astype(np.float32), overwrite=True)
 
 
@@ -53,7 +54,7 @@ def panels_of(path):
         image = 255 * (image - 100) / np.percentile(image[10] - 100, 99.7)
         planes = [(image[10], (320, 320)), (image[:, 48], (320, 167))]  # 5 µm deep, 9.6 µm wide
     elif path.suffix == ".fits":
-        planes = [(50 * np.arcsinh((image - 300) / 35) + 35, (320, 320))]
+        planes = [(55 * np.arcsinh((image - 300) / 100) + 20, (320, 320))]
     return [
         np.pad(Image.fromarray(p.clip(0, 255).astype(np.uint8)).resize(to), 3, constant_values=255)
         for p, to in planes

@@ -11,6 +11,8 @@ from tests.support import randn
 from unrolled_prox.functions.quadratic import Quadratic
 from unrolled_prox.io import read_psf
 from unrolled_prox.methods import calibrated
+from unrolled_prox.methods.reweighting import Easing, Reweighting, frozen
+from unrolled_prox.methods.slopes import Slopes
 from unrolled_prox.operators.grid import Grid
 from unrolled_prox.operators.laplacian import Laplacian
 from unrolled_prox.training.scenes import random_scene
@@ -64,11 +66,11 @@ def test_the_laplacian_is_scipys(shape, spacing, needs_gradient):
 
 
 def test_with_a_tolerance_the_last_problem_is_solved(monkeypatch):
-    stated, solved = [], []
-    state, solve = calibrated._stated, calibrated.solve
-    monkeypatch.setattr(calibrated, "_stated", lambda *a: stated.append(a) or state(*a))
+    solved, solve = [], calibrated.solve
     monkeypatch.setattr(
-        calibrated, "solve", lambda *a, **k: solved.append(solve(*a, **k)) or solved[0]
+        calibrated,
+        "solve",
+        lambda p, *a, **k: solved.append((p, solve(p, *a, **k))) or solved[-1][1],
     )
     scene = np.zeros((16, 16))
     scene[5, 6], scene[11, 10] = 900, 400
@@ -77,7 +79,8 @@ def test_with_a_tolerance_the_last_problem_is_solved(monkeypatch):
     options = {"boundary": "periodic", "floor": 0, "tol": 1e-7, "iterations": 1500}
     up.restore(observed, psf, noise=up.Gaussian(2), **options)
 
-    fit, curvature, slope = stated[-1][0]
+    problem, solution = solved[-1]
+    fit, curvature, slope, box = (term.function for term in problem.terms)
     units = np.eye(256).reshape(256, 16, 16)
     rows = [
         (fit, ndimage.convolve(units, psf[None], mode="wrap")),
@@ -86,10 +89,38 @@ def test_with_a_tolerance_the_last_problem_is_solved(monkeypatch):
     ]
     matrix = np.vstack([(f.weight.sqrt().numpy() * a).reshape(256, 256).T for f, a in rows])
     target = np.pad((fit.weight.sqrt() * fit.centre).numpy().ravel(), (0, 3 * 256))
-    best, least = optimize.nnls(matrix, target, maxiter=10_000)
-    x = solved[0].x.clamp_min(0).numpy().ravel()
+    floor, x = box.lower.numpy().ravel(), solution.x.numpy().ravel()
+    above, least = optimize.nnls(matrix, target - matrix @ floor, maxiter=10_000)
+    best = floor + above
     assert np.linalg.norm(matrix @ x - target) == pytest.approx(least, rel=1e-3)
     assert abs(x - best).max() < 0.01 * best.max()
+
+
+def test_slopes_are_the_gradient():
+    x, y, spacing = randn(2, 1, 4, 5, 6), randn(2, 1, 3, 4, 5, 6), (2.5, 1, 1.2)
+    slopes, gradient = Slopes(spacing), up.Gradient(spacing)
+    torch.testing.assert_close(torch.stack(slopes(x).arrays, 2), gradient(x))
+    torch.testing.assert_close(
+        slopes.adjoint(up.Bands(y.unbind(2), (4, 5, 6), 0)), gradient.adjoint(y)
+    )
+
+
+def test_a_round_is_three_iterations_of_ppxa_plus_with_the_first_weights():
+    x, ones = randn(1, 1, 12, 10), torch.ones(1, 1, 12, 10, dtype=torch.float64)
+    easing = Easing((ones, 0.7), (ones, 2.0), smoothing=1.0)
+    functions = Quadratic(1 + x**2, x.flip(2)), easing, easing, up.Box(-0.5)
+    operators = up.Convolution(gaussian(1, 1)), Laplacian(), Slopes((1, 1)), up.Identity()
+    etas = torch.tensor([[0.5], [0.1], [0.3], [0.2]], dtype=torch.float64)
+    problem = up.Problem(*map(up.Term, functions, operators, etas))
+    expected = up.solve(frozen(problem, x), up.PPXAPlus(relaxation=1.9), start=x, iterations=3).x
+    torch.testing.assert_close(up.unroll(Reweighting(3), 1)(problem, x), expected)
+
+
+def test_untrained_the_network_is_the_rule():
+    observed = counted(blurred(stars(48, seed=56)[0], PSF) + 60, seed=56)
+    rule = up.restore(observed, PSF, method="calibrated", iterations=6)
+    assert abs(up.restore(observed, PSF, method=up.Model("calibrated", 2)) - rule).max() < 0.1
+    assert abs(up.restore(observed, PSF, method="calibrated") - rule).max() > 100
 
 
 def test_the_rule_has_no_units():

@@ -43,6 +43,7 @@ def fine_tune(
     output: str | os.PathLike[str],
     steps: int = 300,
     crop: int | tuple[int, ...] = 64,
+    calibrated: bool = False,
     device: str | torch.device = "cpu",
     progress: bool = True,
 ) -> Model:
@@ -59,19 +60,26 @@ def fine_tune(
         output: As in `train`. It also gets the config, with which `train` repeats the run.
         steps: The number of updates.
         crop: The side of a training crop. Three sides train a new model for volumes.
+        calibrated: Whether to fit the calibrated rule, for skies or stacks, in place of those.
         device: Where to train.
         progress: Whether to show a progress bar.
     """
     config = to_mapping(load_config("fine-tune", TrainingConfig))
     crop = tuple(psf.shape[1:]) if is_operator(psf) and getattr(psf, "shape", None) else crop
-    if not isinstance(crop, int) and len(crop) == 3:
+    dimensions = 2 if isinstance(crop, int) else len(crop)
+    if calibrated:
+        require(not is_operator(psf), "the calibrated rule takes a PSF, and no other operator")
+        config = to_mapping(load_config("fine-tune-calibrated", TrainingConfig))
+        config["model"]["dimensions"] = dimensions
+        config["data"]["validation_crop"] = (32, 96, 96) if dimensions == 3 else 256
+    elif dimensions == 3:
         config |= _FOR_VOLUMES
     config["data"] |= {"crop": crop}
     config["optimisation"] = config["optimisation"] | {"steps": steps}
     operator, psf = (psf, None) if is_operator(psf) else (None, psf)
     if operator is not None and "weights" in config["model"]:
         config["model"]["weights"] = OPERATORS
-    if any(each is not None for each in (operator, psf, noise, observed)):
+    if calibrated or any(each is not None for each in (operator, psf, noise, observed)):
         config |= {"mixture": None, "degradation": _stated(noise, observed is not None)}
         config["degradation"]["psf"] = _named(psf, Path(output))
     sources = {"observed": observed, "operator": operator}

@@ -1,0 +1,81 @@
+"""Points on a glow, saturated stars, and lines in fine voxels."""
+
+import numpy as np
+import pytest
+from scipy import ndimage
+
+import unrolled_prox as up
+from tests.restoration.pictures import blurred, clouds, counted, gaussian, noisy, stars
+from unrolled_prox.io import read_psf
+from unrolled_prox.noise.plateaus import lowest_plateau
+
+SEEING = read_psf("moffat:3.2")
+
+
+def surround(points, reach):
+    """Return the pixels of each point's core, and those round it."""
+    core = ndimage.maximum_filter(points, 3) > 0
+    return core, (ndimage.maximum_filter(points, 2 * reach + 1) > 0) & ~core
+
+
+@pytest.mark.parametrize("camera", [counted, lambda light: noisy(light - 3000, 25)])
+def test_stars_on_a_nebula_keep_their_flux_and_dig_no_ring(camera):
+    points, glow = stars(72, 61, 1e4, 2e5)[0], 800 * clouds((72, 72), 6, 61)
+    level = float(camera(np.zeros((9, 9))).mean().round(-2))
+    x, (core, ring) = (
+        up.restore(camera(blurred(points + glow, SEEING)), SEEING),
+        surround(points, 5),
+    )
+    assert ((x - level) / glow)[ring].min() > 0.7
+    assert (x - level - glow)[core].sum() == pytest.approx(points.sum(), rel=0.05)
+
+
+def test_puncta_in_a_cell_dig_no_ring():
+    points, psf = np.zeros((14, 32, 32)), gaussian(1.2, 1.4, 1.4)
+    points[7, 9, 10], points[6, 22, 21] = 4e4, 1.5e4
+    cell = np.pad(np.full((14, 28, 28), 100.0), [(0, 0), (2, 2), (2, 2)])
+    x = up.restore(counted(blurred(points + cell, psf) + 5, 62), psf) - 5
+    assert x[surround(points, 3)[1]].min() > 60
+
+
+def test_a_dark_lane_keeps_its_depth():
+    scene = np.full((64, 64), 3000.0)
+    scene[:, 40:44], scene[20, 15], scene[45, 20] = 600, 3e5, 1e5
+    observed = counted(blurred(scene, SEEING), 63)
+    x = up.restore(observed, SEEING, method="calibrated")
+    assert observed[:, 41:43].mean() > 1100
+    assert x[:, 41:43].mean() < 800
+
+
+def flat_fielded(scene, limit):
+    flat = np.linspace(0.8, 1, scene.shape[1]) * noisy(np.ones(scene.shape), 0.01, 64)
+    return (counted((blurred(scene, SEEING) + 300) * flat, 64).clip(0, limit) / flat).astype("f4")
+
+
+def test_saturated_stars_are_not_hollow_after_flat_fielding():
+    scene = stars(96, 64)[0]
+    scene[24, 24], scene[70, 72] = 3e6, 5e6
+    x = up.restore(flat_fielded(scene, 4e4), SEEING)
+    for row, column in [(24, 24), (70, 72)]:
+        stamp = x[row - 5 : row + 6, column - 5 : column + 6]
+        assert stamp[5, 5] == stamp.max()
+        assert stamp.sum() == pytest.approx(scene[row, column], rel=0.15)
+
+
+@pytest.mark.parametrize("radius", [0, 2, 3.5, 6])
+def test_a_blurred_disk_is_no_plateau_even_if_the_psf_is_a_fifth_too_wide(radius):
+    scene = 4e4 * (np.hypot(*np.mgrid[-48:48, -48:48]) <= radius)
+    assert lowest_plateau(flat_fielded(scene, np.inf)[None], read_psf("moffat:3.8")) is None
+
+
+def test_the_true_spacing_of_fine_voxels_keeps_a_slanting_line_even():
+    z, y, x = np.ogrid[-6:7, :48, :48]
+    sigmas, across = (1.4, 3.2, 3.2), (x - 0.3 * y - 17) / 1.5
+    scene = 5 + 150 * np.exp(-((z / 1.5) ** 2) / 2 - across**2 / 2)
+    observed = counted(ndimage.gaussian_filter(scene, sigmas), 65)
+
+    def unevenness(**options):
+        along = up.restore(observed, gaussian(*sigmas), **options)[6, 6:-6].sum(1)
+        return along.std() / along.mean()
+
+    assert unevenness(spacing=(0.125, 0.022, 0.022)) < 1.25 * unevenness()
