@@ -20,6 +20,8 @@ from ..solvers.problem import Problem
 from .slopes import Slopes
 
 ROUND = 3
+# Under a PSF that varies: the start is close, and so is the mean PSF that preconditions each solve.
+_INNER_STEPS = 2
 
 
 class Easing(Function):
@@ -144,12 +146,14 @@ class Reweighting(Solver):
 
     def prepare(self, problem: Problem, guess: Tensor) -> ReweightingPlan:
         terms = bind(problem, guess)
+        least_squares = LeastSquares([term.operator for term in terms], guess)
+        least_squares.inner_steps = _INNER_STEPS
         return ReweightingPlan(
             problem=problem,
             terms=terms,
             steps=[self.setting("step", guess) / term.curvature for term in terms],
             relaxation=self.setting("relaxation", guess),
-            least_squares=LeastSquares([term.operator for term in terms], guess),
+            least_squares=least_squares,
         )
 
     def init(self, plan: ReweightingPlan, x: Tensor) -> ReweightingState:
