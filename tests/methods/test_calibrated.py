@@ -8,6 +8,7 @@ from scipy import ndimage, optimize, signal
 import unrolled_prox as up
 from tests.restoration.pictures import blurred, counted, gaussian, noisy, stars
 from tests.support import randn
+from unrolled_prox.functions.base import Term
 from unrolled_prox.functions.quadratic import Quadratic
 from unrolled_prox.io import read_psf
 from unrolled_prox.methods import calibrated
@@ -111,7 +112,7 @@ def test_a_round_is_three_iterations_of_ppxa_plus_with_the_first_weights():
     functions = Quadratic(1 + x**2, x.flip(2)), easing, easing, up.Box(-0.5)
     operators = up.Convolution(gaussian(1, 1)), Laplacian(), Slopes((1, 1)), up.Identity()
     etas = torch.tensor([[0.5], [0.1], [0.3], [0.2]], dtype=torch.float64)
-    problem = up.Problem(*map(up.Term, functions, operators, etas))
+    problem = up.Problem(*map(Term, functions, operators, etas))
     expected = up.solve(frozen(problem, x), up.PPXAPlus(relaxation=1.9), start=x, iterations=3).x
     torch.testing.assert_close(up.unroll(Reweighting(3), 1)(problem, x), expected)
 

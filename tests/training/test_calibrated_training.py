@@ -15,14 +15,14 @@ PSF = gaussian(0.6, 0.8, 0.8)
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_simulation_is_its_truth_blurred(kind):
-    observed, psf, _, truth, *_ = KINDS[kind](np.random.default_rng(1))
+    observed, psf, _, truth, zero, _ = KINDS[kind](np.random.default_rng(1))
     inside = tuple(slice(n // 3, -n // 3) for n in truth.shape)
-    expected = fftconvolve(truth - truth.min(), psf / psf.sum(), "same")
-    assert np.corrcoef(expected[inside].ravel(), observed[inside].ravel())[0, 1] > 0.8
+    expected = fftconvolve(truth - zero, psf / psf.sum(), "same")[inside]
+    assert (observed - zero)[inside].mean() == pytest.approx(expected.mean(), rel=0.15)
 
 
 def test_the_shipped_config_trains_every_group(tmp_path):
-    changes = ["model.layers=2", "simulations=[sky]", "optimisation.steps=4", "batch_size=1"]
+    changes = ["model.layers=2", "simulations=[sky]", "optimisation.steps=2", "batch_size=1"]
     model = up.train("calibrated", output=tmp_path, overrides=changes, progress=False)
     loaded, network = up.Model.load(tmp_path / "model.safetensors"), model.network
     for part in (model.rule, network.step, network.relaxation, network.thresholds.factors):

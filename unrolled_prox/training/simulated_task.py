@@ -54,7 +54,7 @@ class SimulatedTask:
         for each in self.validation:
             arrays = each.observed, *(_restored(model, each).cpu() for model in models), each.truth
             shown = [_stretched(torch.as_tensor(array).float(), each) for array in arrays]
-            yield [WHITE * array / shown[-1].max() for array in shown]
+            yield [WHITE * array[None] / shown[-1].max() for array in shown]
 
     def fingerprint(self) -> str:
         return " ".join(self.images)
