@@ -1,7 +1,8 @@
 """The classical method for skies, stacks and all else that lies on a floor."""
 
 import itertools
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from typing import Any, cast
 
 import numpy as np
@@ -30,12 +31,15 @@ class Calibrated(Method):
         steps: The `starting_steps` to take.
         has_ground: Whether x must be above the scene's `ground`.
         is_positive: Whether it must be above zero, where no other floor is known.
+        fineness: How many times finer than the PSF needs the pixels are, or 1. A stack's planes
+            count as so much closer. Else each is restored alone, and lines break into beads.
         is_given: Whether the network is the user's, and not the shipped one.
     """
 
     steps: int = 0
     has_ground: bool = True
     is_positive: bool = False
+    fineness: float = 1.0
     is_given: bool = False
 
     name, label, joins_colours = "calibrated", "classical, calibrated", False
@@ -65,13 +69,15 @@ class Calibrated(Method):
         if scene.psf is not None:
             steps = starting_steps(np.ptp(scene.sample) / scene.sigma, float((scene.psf**2).sum()))
         has_ground, is_positive = finds_floor and scene.has_ground, scene.is_positive
-        return replace(self, steps=steps, has_ground=has_ground, is_positive=is_positive)
+        return Calibrated(steps, has_ground, is_positive, _fineness(scene), self.is_given)
 
     def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
         return 160 if ndim == 3 and is_blurred else 400
 
     def __call__(self, view: View, run: Run) -> Estimate:
         view, networks = zero_floor(view) if self.is_positive else view, run.networks
+        spacing = [max(step / self.fineness, 1) for step in view.instrument.spacing or ()]
+        view = view._replace(instrument=view.instrument._replace(spacing=spacing or None))
         if run.iterations is None and run.tol is None:
             model: Any = networks.given if self.is_given else networks.calibrated
             task = stated(view, self.steps, self.has_ground, run.strength, model.rule)
@@ -79,6 +85,15 @@ class Calibrated(Method):
                 return task.estimate(model.network(task.problem, task.start))
         task = stated(view, self.steps, self.has_ground, run.strength)
         return task.estimate(_solved(task, run))
+
+
+def _fineness(scene: Scene) -> float:
+    """Return σ in pixels of the Gaussian that is as wide as the PSF's brightest plane, or 1."""
+    if scene.psf is None or scene.psf.ndim < 3 or scene.options.spacing is None:
+        return 1.0
+    plane = scene.psf[scene.psf.max((1, 2)).argmax()]
+    area = np.count_nonzero(plane > plane.max() / 2)
+    return max(round(math.sqrt(area / (2 * math.pi * math.log(2))), 1), 1.0)
 
 
 def _solved(task: Stated, run: Run) -> Tensor:

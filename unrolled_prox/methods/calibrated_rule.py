@@ -41,6 +41,7 @@ from .gathering import COMPACT_ENERGY, Gathering, starting_steps
 from .glow import Glow
 from .grounded import Grounded
 from .reweighting import Easing, local_mean
+from .scene import beyond
 from .slopes import Slopes
 
 
@@ -69,12 +70,10 @@ class Constants(NamedTuple):
     # The start: its pedestal and the residuals that it ignores, in standard deviations.
     pedestal: Any = 0.034
     damping: Any = 1.5
-    # A point is this many times its own blur, and so many standard deviations more.
-    sharpness: Any = 1.5
+    # For the `Glow`, in standard deviations: the faintest point, and the faintest part of a ring.
     faintest: Any = 3.0
-    # Its ring lies where its spread light is above this share of the rest, and of the noise.
-    ring_share: Any = 0.03
     ring_noise: Any = 0.3
+    # The mean number of times that the PSF's core is applied to carry the glow into a ring.
     glow_reach: Any = 2.0
 
 
@@ -83,6 +82,8 @@ class Constants(NamedTuple):
 _POINT_ERROR = 0.03
 # The share of the glow that is the floor in a ring, which leaves room for its own slopes.
 _KEPT = 0.95
+# Across planes this many pixels thick, the features of one say little of the next.
+_THICK = 1.8
 
 
 class Stated(NamedTuple):
@@ -180,9 +181,8 @@ def stated(
     def mean(spectrum: Tensor) -> Tensor:
         return _spectral_mean(spectrum * density, grid) + 1e-12
 
-    # Planes are seldom farther apart than the blur is deep, so they are more alike than the
-    # distance says. With its full weight each would be restored alone, and lines break into beads.
-    spacing = [math.sqrt(step) for step in view.instrument.spacing or [1] * grid.ndim]
+    spacing = view.instrument.spacing or [1] * grid.ndim
+    sides = [1 - beyond(step, _THICK) for step in spacing]
     roughness = Slopes(spacing).gram(grid)
     passed = model.passed
     colour = power_on(grid, spectrum) if isinstance(spectrum, Tensor) else 1
@@ -194,7 +194,9 @@ def stated(
     ):
         white, coloured = mean(passed * gram), mean(passed * gram * colour)
         a = a * coloured / white
-        easing = Easing((left_out, strength * a), (bends, (a / k) ** 2 / coloured), o.smoothing)
+        easing = Easing(
+            (left_out, strength * a), (bends, (a / k) ** 2 / coloured), o.smoothing, sides
+        )
         eta = eta * typical * white / (1 + white / (o.saturation * mean(gram)))
         terms.append(Term(easing, operator, eta.flatten()))
     eta = o.floor_eta * typical * mean(passed)

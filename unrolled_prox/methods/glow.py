@@ -11,6 +11,11 @@ from torch import Tensor
 
 from ..operators.grid import Grid
 
+# A point is this many times the mean round it, which the bright side of an edge hardly reaches. Its
+# ring lies where its spread light is above this share of the rest. A mean error feels rings too
+# little for these to be trained.
+_SHARPNESS, _RING_SHARE = 1.5, 0.02
+
 
 class Glow(NamedTuple):
     """Maps on the grid.
@@ -38,9 +43,10 @@ class Glow(NamedTuple):
         def filtered(array: Tensor, transfer: Tensor) -> Tensor:
             return grid.array(grid.spectrum(array) * transfer).abs()
 
-        points = (x - o.sharpness * filtered(x, core) - o.faintest * sigma).relu()
-        spread, rest = (filtered(part, core * core) for part in (points, x - points))
-        free = 1 / (1 + (spread / (o.ring_share * rest + o.ring_noise * sigma)) ** 2)
+        around = filtered(x, core * core)
+        spread = filtered((x - _SHARPNESS * around - o.faintest * sigma).relu(), core * core)
+        level = _RING_SHARE * (around - spread).relu() + o.ring_noise * sigma
+        free = 1 / (1 + (spread / level) ** 2)
         # The core applied once, twice and so on, in falling shares, reaches across any ring.
         wide, weights = core / (1 + o.glow_reach * (1 - core)), free * free
         return cls(1 - free, filtered(weights * x, wide) / (filtered(weights, wide) + 1e-4))

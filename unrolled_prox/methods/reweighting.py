@@ -34,13 +34,18 @@ class Easing(Function):
         weight: A map, and a factor on it for each item. Several terms can so share the map.
         bend: Likewise, the |c|² at which λ begins to fall.
         smoothing: |c|² counts as at least this share of that, or what is flat could never rise.
+        sides: As in `local_mean`.
     """
 
     def __init__(
-        self, weight: tuple[Tensor, Tensor], bend: tuple[Tensor, Tensor], smoothing: Any
+        self,
+        weight: tuple[Tensor, Tensor],
+        bend: tuple[Tensor, Tensor],
+        smoothing: Any,
+        sides: Sequence[float] = (),
     ) -> None:
         super().__init__()
-        self.weight, self.bend, self.smoothing = weight, bend, smoothing
+        self.weight, self.bend, self.smoothing, self.sides = weight, bend, smoothing, sides
 
     def stiffness(self, c: Signal, factor: Any = 1.0, is_first: bool = False) -> Tensor:
         """Return factor·s, where s = λ / |c|."""
@@ -48,7 +53,7 @@ class Easing(Function):
         energy = first * first
         for part in rest:
             energy = torch.addcmul(energy, part, part)
-        energy = local_mean(energy)
+        energy = local_mean(energy, self.sides)
         # The start is too smooth to tell what is flat.
         least = bend * (self.smoothing**0.5 if is_first else self.smoothing)
         # Each factor has its own root, as their product could underflow.
@@ -172,8 +177,14 @@ def frozen(problem: Problem, x: Tensor) -> Problem:
     return Problem(*terms)
 
 
-def local_mean(array: Tensor) -> Tensor:
-    """Return the mean of each pixel and its two neighbours along each axis, which wrap round."""
-    for axis in range(2, array.ndim):
-        array = array.roll(1, axis).add_(array).add_(array.roll(-1, axis))
-    return array / 3 ** (array.ndim - 2)
+def local_mean(array: Tensor, sides: Sequence[float] = ()) -> Tensor:
+    """Return the mean of each pixel and its two neighbours along each axis, which wrap round.
+
+    `sides` has the neighbours' weight for each axis, which is 1 by default.
+    """
+    total = 1.0
+    for axis, side in enumerate(sides or [1] * (array.ndim - 2), 2):
+        if side:
+            before = torch.add(array, array.roll(1, axis), alpha=side)
+            array, total = before.add_(array.roll(-1, axis), alpha=side), total * (1 + 2 * side)
+    return array / total

@@ -20,7 +20,7 @@ from .seeding import generator
 from .specimens import KINDS, Simulation
 
 _TRAINING, _VALIDATION = range(2)
-_VALIDATION_TURNS = 4
+_VALIDATION_TURNS = 2
 
 
 class SimulatedTask:

@@ -112,14 +112,17 @@ def _tissue(rng: Rng, shape: Shape, voxel: tuple[float, ...]) -> np.ndarray:
         values = ndimage.gaussian_filter(rng.normal(size=shape), microns * per_micron, truncate=3)
         return (values - values.mean()) / values.std()
 
-    places = np.ix_(*(np.linspace(-1, 1, n) / rng.uniform(0.4, 1.1) for n in shape))
+    places = np.ix_(*(np.linspace(-1, 1, n) / rng.uniform(0.3, 0.9) for n in shape))
     radius = sum(place**2 for place in places)
     scene = (radius + 0.1 * field(0.6) < 1) * (field(0.4) > -1.2)
     scene = scene * np.exp(rng.uniform(0.15, 0.5) * field(rng.uniform(0.1, 0.35)))
     family = str(rng.choice(["", "points", "filaments", "cells"], p=[0.3, 0.25, 0.35, 0.1]))
     if family:
-        details = random_scene(rng, shape, family).numpy()
-        details = (details - np.median(details)).clip(0) * (radius < 1.5)
+        # Details are drawn on cubic voxels, as far as that is quick, and binned into planes.
+        parts = min(round(voxel[0] / voxel[-1]), 3)
+        details = random_scene(rng, (parts * shape[0], *shape[1:]), family).numpy()
+        details = details.reshape(shape[0], parts, *shape[1:]).mean(1)
+        details = (details - np.median(details)).clip(0) * (radius < 2)
         scene = scene * log_uniform(rng, 1e-3, 5e-2) + details
     softness = (rng.uniform(0.03, 0.09) * per_micron).clip(0.4, None)
     return ndimage.gaussian_filter(scene + 1e-4, softness)
