@@ -6,10 +6,10 @@ model:
   layers: 7
 simulations: [sky, confocal, widefield, sky, confocal, section]
 optimisation:
-  steps: 110
+  steps: 80
   learning_rate: 0.05
   decay_share: 0.6
   clip: 1.0
 batch_size: 3
-validate_every: 110
+validate_every: 80
 checkpoint_every: 10

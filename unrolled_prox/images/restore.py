@@ -69,7 +69,7 @@ def restore_image(
     image = named(image, sources)
     if along_time:
         require(
-            not sources.sources and spacing is None and np.all(np.equal(upscale, 1)),
+            not sources.sources and spacing is None and max(np.ravel(upscale).tolist()) == 1,
             "--along-time only removes noise, so it takes no PSF, spacing or upscaling",
         )
         options |= {"channels": channels, "observer": observer}

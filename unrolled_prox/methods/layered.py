@@ -9,6 +9,7 @@ so each plane is also denoised alone, and that stands wherever the two differ by
 
 import math
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -151,7 +152,10 @@ def _wiener(values: Tensor, guide: Tensor, variance: Tensor, view: View) -> Tens
         # Of the cubes that hold a pixel, those with the least noise left count the most.
         weight = 1 / ((gain * gain).sum(axes, keepdim=True) * level)
         x = transformed(gain * transformed(data, cosines), cosines.T) * weight
-        inside = (..., *(slice(start, start + n) for start, n in zip(offsets, shape, strict=True)))
+        inside: Any = (
+            ...,
+            *(slice(start, start + n) for start, n in zip(offsets, shape, strict=True)),
+        )
         x, weight = (a.expand_as(x).flatten(6).flatten(4, 5).flatten(2, 3) for a in (x, weight))
         total, weights = total + x[inside], weights + weight[inside]
     return total / weights

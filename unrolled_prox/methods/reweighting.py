@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import torch
 from torch import Tensor, nn
@@ -127,21 +127,21 @@ class Reweighting(Solver):
         growths = [self.growths[0], *[self.growths[1]] * (len(t) - 1)]
         steps = [step / growth**share for step, growth in zip(plan.steps, growths, strict=True)]
         # Unless a gradient may need it again, the old state is spent, and its memory with it.
-        t, proxes = list(t) if torch.is_grad_enabled() else t, []
+        t, scaled = list(t) if torch.is_grad_enabled() else t, []
         for index, (term, step) in enumerate(zip(plan.terms, steps, strict=True)):
             c = term.operator(x)
             if isinstance(term.function, Easing):
-                proxes.append(term.function.stiffness(c, per_item(step, x), is_first=done == 0))
+                scaled.append(term.function.stiffness(c, per_item(step, x), is_first=done == 0))
             # t − c is the dual variable times the step.
             change = per_item(step / before[index], x)
             t[index] = bandwise(torch.lerp, c, t[index], change) if done else c
         del c
         # A parabola's prox is a product, so its prox of 1 serves for the whole round.
-        proxes = plan.proxes([Parabola(L1())] * 2, [x.new_ones(()).expand_as(x)] * 2, proxes)
+        scaled = plan.proxes([Parabola(L1())] * 2, [x.new_ones(()).expand_as(x)] * 2, scaled)
         fit, *_, box = (term.function for term in plan.terms)
         assert isinstance(fit, Quadratic)
-        proxes = [kept.mul for kept in proxes]
-        proxes = [fit.at_step(steps[0]), *proxes, functools.partial(box.prox, step=1.0)]
+        floor = functools.partial(box.prox, step=1.0)
+        proxes = [fit.at_step(steps[0]), *[kept.mul for kept in scaled], floor]
         least_squares = plan.least_squares.weighted([1 / step for step in steps])
         stop = min(done + ROUND, self.iterations)
         for count in range(done + 1, stop + 1):
@@ -156,7 +156,7 @@ class Reweighting(Solver):
         return ReweightingPlan(
             problem=problem,
             terms=terms,
-            steps=[self.setting("step", guess) / term.curvature for term in terms],
+            steps=[self.setting("step", guess) / cast(Tensor, term.curvature) for term in terms],
             relaxation=self.setting("relaxation", guess),
             least_squares=least_squares,
         )
