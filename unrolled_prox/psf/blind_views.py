@@ -1,20 +1,16 @@
 """The views of a photograph that its blur is estimated on: grey, reduced, and of bounded size."""
 
-import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from .._arrays import on_host
 from .._checks import require
-from ..noise.estimation import estimate_noise
-from ..noise.laws import variance_at
+from .field import Field
 
 _LEAST_SIDE = 32
-# Values within this share of the range from the top are clipped; compression spreads them a little.
-_NEAR_WHITE = 0.01
 # Clipped pixels stay in if they touch more than this share of the edges, as a page's paper does.
 _MOST_CLIPPED = 0.5
 # The search for the telling part uses bins, cells and parts of this many pixels a side.
@@ -36,30 +32,28 @@ class View(NamedTuple):
 
 
 class Photograph:
-    """A `(channel, H, W)` image as one grey plane of unit range, and its most telling point."""
+    """A field as a plane on a device, without the pixels that are `covered`, and its most telling
+    point."""
 
-    def __init__(self, image: Tensor, valid: Tensor | None) -> None:
+    def __init__(self, field: Field, covered: np.ndarray, device: torch.device) -> None:
         require(
-            min(image.shape[1:]) >= _LEAST_SIDE,
-            f"the picture, {tuple(image.shape[1:])}, is too small to show its blur: it needs"
+            min(field.values.shape) >= _LEAST_SIDE,
+            f"the picture, {field.values.shape}, is too small to show its blur: it needs"
             f" {_LEAST_SIDE} pixels a side",
         )
-        finite = image.sum(0).isfinite()
-        valid = finite if valid is None else valid & finite
-        self.plane, clipped = _grey(image, valid)
+        self.plane, valid, clipped = (
+            torch.from_numpy(each).to(device)
+            for each in (np.nan_to_num(field.values), np.isfinite(field.values) & ~covered, field.clipped)
+        )
         if _edges(self.plane, valid & ~clipped) > (1 - _MOST_CLIPPED) * _edges(self.plane, valid):
             valid = valid & ~clipped
-        self.valid = valid
+        self.valid, self.noise = valid, field.noise
         self.centre = _telling_point(self.plane, valid)
         plane, valid = self._around_centre(_PART)
         require(
             _edges(plane, valid) > 0,
             "the picture's usable part is flat, so it shows no blur; mask less, or give a PSF",
         )
-        noise = estimate_noise([on_host(plane)[None]], on_host(valid)[None], name="gaussian")[
-            0
-        ].noise
-        self.noise = math.sqrt(variance_at(noise.law, 0))
 
     def view(self, scale: float, side: int) -> View:
         """Return at most `side` pixels a side of the picture, reduced `scale` times."""
@@ -83,20 +77,6 @@ class Photograph:
         )
         part = slice(top, top + side), slice(left, left + side)
         return self.plane[part], self.valid[part]
-
-
-def _grey(image: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the mean of the channels that vary, in float32, and where any of them is clipped."""
-    total, clipped, spans = 0.0, torch.zeros_like(valid), 0.0
-    for channel in image:
-        low, high = channel.where(valid, torch.inf).min(), channel.where(valid, -torch.inf).max()
-        if high > low:
-            total, spans = total + (channel - low), spans + (high - low)
-            clipped |= channel >= high - _NEAR_WHITE * (high - low)
-    require(
-        spans > 0, "the picture is flat, so it shows no blur; give a PSF, or a picture with edges"
-    )
-    return torch.where(valid, total / spans, 0).float(), clipped
 
 
 def _differences(plane: Tensor, valid: Tensor) -> tuple[Tensor, Tensor]:

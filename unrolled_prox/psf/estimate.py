@@ -13,7 +13,7 @@ from .._checks import fits, require
 from .._tensors import as_real, as_tensor
 from .beads import psf_from_beads, psf_from_points
 from .field import Field, clipped_pixels, require_detail
-from .stars import sources_if_sky
+from .contest import find_blur
 
 logger = logging.getLogger(__name__)
 
@@ -77,17 +77,10 @@ def psf_of(channels: Tensor, saturation: float | None = None) -> Tensor:
             return torch.from_numpy(psf_from_beads(grey, saturation))
         except ValueError as error:
             raise ValueError(f"{error}. A stack without beads needs its optics' PSF") from None
-    field = Field.of(grey, clipped_pixels(channels.amax(0).cpu().numpy(), saturation))
-    if (sources := sources_if_sky(field)) is not None:
-        return torch.from_numpy(psf_from_points(field, sources, "star"))
-
-    from .blind import estimate_blur
-
-    logger.info("the image is no star field, so its blur is estimated as a photograph's")
-    valid = channels.isfinite().all(0)
-    if valid.all():
-        return estimate_blur(channels)
-    return estimate_blur(channels.where(valid, channels.nanmean((1, 2), keepdim=True)), valid)
+    clipped = np.any([clipped_pixels(each, saturation) for each in channels.cpu().numpy()], 0)
+    found = find_blur(Field.of(grey, clipped), None, channels.device)
+    logger.info("found %s", found.words)
+    return torch.from_numpy(found.psf)
 
 
 def _mask_for(values: Tensor, mask: Tensor, channel_axis: int) -> Tensor:

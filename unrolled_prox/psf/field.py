@@ -1,9 +1,10 @@
 """A picture or a stack, seen as light that rises above a smooth ground."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from .._arrays import least_step, sample_of
@@ -14,9 +15,9 @@ from ..noise.laws import variance_at
 from ..noise.patches import some_patches
 from ..noise.pixels import Pixels, Raw
 from ..noise.survey import Known, survey_detector
-from .resampling import along
 
 _BLOCK = 32  # The side of the squares in which the ground is read.
+_NEAR, _NEAR_STEP = 13, 4  # The side of those for a ragged ground, and how far apart they lie.
 _SAMPLES = 1 << 20  # These many are plenty for a statistic.
 
 
@@ -48,9 +49,12 @@ class Field:
         # Removing the offset and the unit first leaves float32 enough for any data.
         values = np.where(valid, image, np.nan) - np.median(sample_of(image, valid))
         values = (values / (np.nanmax(np.abs(values)) or 1)).astype(np.float32)
+        quantum = least_step(sample(values))
         part = some_patches(Pixels(values[None], valid[None]))(values[None])
         detector = survey_detector(Raw(part[:, None]), Known(is_wary=True)).detector
         (noise, screen, _), scale = detector.planes[0], detector.scale
+        if image.ndim == 3:
+            values -= _ground_by_depth(values)
         relief, hot = np.nan_to_num(values - _ground(values)), np.zeros(image.shape, bool)
         if screen is not None:
             for index in np.ndindex(image.shape[:-2]):  # A plane at a time, to spare memory.
@@ -59,7 +63,16 @@ class Field:
         values[hot] += level - relief[hot]
         relief[hot] = level
         sigma = max(math.sqrt(variance_at(noise.law, 0)) * scale, 1e-6)
-        return cls(values, relief, clipped & ~hot, sigma, least_step(sample(values)))
+        return cls(values, relief, clipped & ~hot, sigma, quantum)
+
+    def on_ragged_ground(self) -> "Field":
+        """Return the `(Y, X)` field with a ground that follows a nebula, and any wide source."""
+        known = np.where(np.isnan(self.values), np.nanmedian(sample(self.values)), self.values)
+        squares = sliding_window_view(np.pad(known, _NEAR // 2, "reflect"), (_NEAR, _NEAR))
+        levels = np.array([np.median(row, (1, 2)) for row in squares[::_NEAR_STEP, ::_NEAR_STEP]])
+        centres = [np.arange(0, n, _NEAR_STEP) for n in known.shape]
+        ground = _spread(levels, centres, known.shape)
+        return replace(self, relief=np.nan_to_num(self.values - ground))
 
 
 def require_detail(image: np.ndarray) -> None:
@@ -106,11 +119,27 @@ def _ground(values: np.ndarray) -> np.ndarray:
         block = sample(planes[:, edges[0][y] : edges[0][y + 1], edges[1][x] : edges[1][x + 1]])
         levels[y, x] = np.median(block) if block.size else 0
     levels = ndimage.median_filter(levels, 3, mode="nearest")
-    for axis, each in enumerate(edges):
-        centres, places = (each[1:] + each[:-1] - 1) / 2, np.arange(each[-1])
-        tents = [np.interp(places, centres, unit) for unit in np.eye(len(centres))]
-        levels = along(axis, np.transpose(tents), levels)
+    return _spread(levels, [(each[1:] + each[:-1] - 1) / 2 for each in edges], values.shape[-2:])
+
+
+def _spread(levels: np.ndarray, centres: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
+    """Interpolate linearly from levels at these rows and columns to every pixel."""
+    for known, length in zip(centres, shape, strict=True):
+        index = np.interp(np.arange(length), known, np.arange(len(known)))
+        below, above = levels[np.floor(index).astype(int)], levels[np.ceil(index).astype(int)]
+        levels = (below + (above - below) * (index % 1).astype(levels.dtype)[:, None]).T
     return levels.astype(np.float32)
+
+
+def _ground_by_depth(values: np.ndarray) -> np.ndarray:
+    """Return each plane's mean level in the darkest columns, which lie furthest from any bead."""
+    is_known = np.isfinite(values)
+    totals = np.where(is_known, values, 0).sum(0) / is_known.sum(0).clip(1)
+    totals = np.where(is_known.any(0), ndimage.gaussian_filter(totals, 3), np.inf)
+    is_dark = totals <= np.quantile(totals[np.isfinite(totals)], 0.25)
+    planes = (sample(plane[is_dark]) for plane in values)
+    levels = [each[bulk(each)].mean() if each.size else 0 for each in planes]
+    return np.array(levels, np.float32)[:, None, None]
 
 
 def _median_around(relief: np.ndarray, where: np.ndarray) -> np.ndarray:

@@ -47,6 +47,16 @@ def shape_from_spec(name: str, text: str, ndim: int) -> np.ndarray:
     return psf / psf.sum()
 
 
+def trimmed(psf: np.ndarray) -> np.ndarray:
+    """Return a PSF of sum 1, with its centre of mass in the middle pixel of the least support."""
+    places, values = np.argwhere(psf), psf[psf != 0]
+    offsets = places - np.rint(values @ places / values.sum()).astype(int)
+    reach = np.abs(offsets).max(0)
+    centred = np.zeros(2 * reach + 1)
+    centred[tuple((offsets + reach).T)] = values / values.sum()
+    return centred
+
+
 def _check_size(samples: float) -> None:
     if samples > _MAX_SAMPLES:
         raise ValueError("the PSF would be enormous; its sizes are in pixels")

@@ -1,5 +1,7 @@
 """Telling a field of stars from a photograph."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -10,8 +12,23 @@ _BLOTCH = 12  # From this FWHM on, peaks may be the bright parts of a dim, noisy
 _CLEAR = 40  # The signal from which a source's shape is well measured.
 
 
-def sources_if_sky(field: Field) -> list[Source] | None:
-    """Return the sources of a `(Y, X)` field, or None if it is a picture of anything else."""
+class Sky(NamedTuple):
+    """A field with the ground that suits its stars, and its sources."""
+
+    field: Field
+    sources: list[Source]
+
+
+def find_sky(field: Field, is_known: bool) -> Sky | None:
+    """Return a `(Y, X)` field's sources, or None if it is not known for a sky and seems none."""
+    if (sources := _sources_if_sky(field)) is not None:
+        return Sky(field, sources)
+    ragged = field.on_ragged_ground()
+    sources = find_sources(ragged) if is_known else _sources_if_sky(ragged)
+    return None if sources is None else Sky(ragged, sources)
+
+
+def _sources_if_sky(field: Field) -> list[Source] | None:
     smooth = np.where(np.isnan(field.values), np.nan, ndimage.gaussian_filter(field.relief, 0.7))
     low, ground, high = np.percentile(sample(smooth), [1, 50, 99.9])
     # Stars only add light, whereas a photograph's detail is as often dark as bright.

@@ -1,0 +1,126 @@
+"""The blur of a picture: candidates are proposed, and the evidence chooses among them."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import signal
+
+from .._checks import require
+from .beads import psf_from_points
+from .blind import free_form, refined
+from .blind_views import Photograph
+from .evidence import SOFT, Judge
+from .field import Field
+from .fitted_shapes import Candidate, fitted_disk, fitted_gaussian, fitted_line, fitted_moffat
+from .lamps import find_lamps, shared_shape
+from .shapes import shape_from_spec
+from .stars import Sky, find_sky
+
+_SHAPES: dict[str, Callable[[Judge, float], Candidate]] = {
+    "disk": fitted_disk,
+    "motion": fitted_line,
+    "gaussian": fitted_gaussian,
+    "moffat": fitted_moffat,
+}
+KINDS = (*_SHAPES, "shake", "lamps", "stars")
+# The lead, in nats per pixel, that a blur needs over no blur. `blind.py evidence` measures it.
+CLEAR = 0.005
+# A shape that starts this far behind the best so far is not fitted more closely.
+_HOPELESS = 0.02
+# Points that share a shape show the blur directly. It stands unless the rest of the picture is
+# against it by this much, as a sharp picture is against any blur.
+_REFUTED = 0.1
+# Lamps differ in flux, by at least this deviation of its logarithm. Letters and dots do not.
+_VARIETY = 0.2
+_JUDGED_SIDE = 320
+_POINT = np.ones((1, 1))
+
+
+class Finding(NamedTuple):
+    """A PSF, what it is and how sure that is in words, and the stars that gave it, if any did."""
+
+    psf: np.ndarray
+    words: str
+    sky: Sky | None = None
+
+
+def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
+    """Return the blur of a `(Y, X)` field: of one of the `KINDS`, or else of any or none."""
+    lamps, covered = find_lamps(field)
+    shared, count, variety = shared_shape(lamps)
+    by_lamps = f"the shape that {count} of {len(lamps)} lamps share"
+    if kind == "lamps":
+        require(count > 0, "no lamp stands out of the picture; point at one, or name no kind")
+        return Finding(shared, by_lamps)
+    are_witnesses = count >= len(lamps) / 3 and variety > _VARIETY
+    # The knots of a trail would pass for stars.
+    is_trail = are_witnesses and _likeness(shared, np.rot90(shared)) < 0.85
+    if kind == "stars" or (kind is None and not is_trail):
+        if sky := find_sky(field, is_known=kind == "stars"):
+            psf = psf_from_points(sky.field, sky.sources, "star")
+            return Finding(psf, "the shape that the stars share", sky)
+
+    # A lamp is far outside what the scene's model allows for, and would decide alone. But light
+    # print on a bare ground is all that there is to go by.
+    is_bare = field.relief[~covered].std() < 2 * field.noise
+    photograph = Photograph(field, covered & (are_witnesses or not is_bare), device)
+    judge = Judge(photograph.view(1, _JUDGED_SIDE))
+    require(judge.pixels > 0, "too little of the picture is usable to show its blur; mask less")
+    sharp = max(judge(psf) for psf in (_POINT, *map(_soft, (SOFT - 0.15, SOFT + 0.05))))
+    if kind is not None:
+        best = _shake(photograph, judge) if kind == "shake" else _SHAPES[kind](judge, -math.inf)
+        return Finding(best.psf, f"{best.words}, as asked; {_sureness(best.evidence - sharp)}")
+    if are_witnesses and _is_wide(shared) and (evidence := judge(shared)) > sharp - _REFUTED:
+        rivals = [
+            Candidate(shared, by_lamps, evidence + CLEAR),
+            _free(refined(photograph, shared), f"{by_lamps}, refined on the edges", judge),
+            fitted_disk(judge, evidence),
+        ]
+        return Finding(*max(rivals, key=lambda rival: rival.evidence)[:2])
+
+    rivals = [_shake(photograph, judge)]
+    for name, fitted in _SHAPES.items():
+        # The Gaussian starts narrow, so it need only keep up with no blur.
+        bar = max(sharp, *(rival.evidence if name != "gaussian" else sharp for rival in rivals))
+        rivals.append(fitted(judge, bar - _HOPELESS))
+    if count and _is_wide(shared):
+        rivals.append(_free(shared, by_lamps, judge))
+    best = max(rivals, key=lambda rival: rival.evidence)
+    lead = best.evidence - sharp
+    if lead < CLEAR or not _is_wide(best.psf):
+        doubt = f" (there is weak evidence of {best.words})" * (CLEAR / 2 < lead < CLEAR)
+        return Finding(_POINT, f"no blur, so only noise is removed{doubt}")
+    return Finding(best.psf, f"{best.words}; {_sureness(lead)}")
+
+
+def _shake(photograph: Photograph, judge: Judge) -> Candidate:
+    psf = free_form(photograph)
+    return _free(psf, f"camera shake or another free shape, {max(psf.shape)} pixels wide", judge)
+
+
+def _free(psf: np.ndarray, words: str, judge: Judge) -> Candidate:
+    """Charge a kernel for the samples that were fitted to the picture, as Akaike does."""
+    samples = int(np.count_nonzero(psf > 0.02 * psf.max()))
+    return Candidate(psf, words, judge(psf) - samples / judge.pixels)
+
+
+def _sureness(lead: float) -> str:
+    word = "strong" if lead > 4 * CLEAR else "clear" if lead > CLEAR else "weak"
+    verdict = f"the evidence is {word}" if lead > 0 else "the evidence is against it"
+    return f"{verdict} ({lead:+.3f} nats per pixel over no blur)"
+
+
+def _soft(sigma: float) -> np.ndarray:
+    return shape_from_spec("gaussian", str(sigma), 2)
+
+
+def _is_wide(psf: np.ndarray) -> bool:
+    """Say whether it spreads a point over more pixels than a sharp photograph's lens may."""
+    return bool((psf**2).sum() < (_soft(SOFT) ** 2).sum())
+
+
+def _likeness(one: np.ndarray, other: np.ndarray) -> float:
+    return float(signal.correlate(one, other).max() / np.linalg.norm(one) / np.linalg.norm(other))

@@ -1,0 +1,120 @@
+"""The disk, line, Gaussian and Moffat that explain a picture best."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import special
+
+from .evidence import Judge
+from .shapes import shape_from_spec
+
+_RINGS = 160
+# The steps in which a size is tried. Sharp zeros in the spectrum need fine ones.
+_COARSE, _FINE = 1.35, 1.04
+_MOST_STEPS = 8
+_FLAT = 5e-4  # A step that gains less, in nats per pixel, is not worth taking.
+_BETA = 3  # Of the Moffat: between a telescope's 2.5 and the 4.8 of turbulence alone.
+
+
+class Candidate(NamedTuple):
+    """A kernel, what it is in words, and its evidence in nats per pixel."""
+
+    psf: np.ndarray
+    words: str
+    evidence: float
+
+
+def fitted_disk(judge: Judge, bar: float) -> Candidate:
+    """Return the best disk. Here and below, one whose evidence starts under `bar` is left rough."""
+
+    @functools.cache
+    def disk(radius: float) -> Candidate:
+        return _weighed(judge, f"disk:{radius:.4g}", f"defocus, radius {radius:.1f}")
+
+    radius = max(_likely_radii(judge), key=lambda radius: disk(radius).evidence)
+    return _climbed(disk, radius, _FINE, bar)
+
+
+def fitted_line(judge: Judge, bar: float) -> Candidate:
+    """Return the best straight streak. Its zeros make a dip in the cepstrum, at its far end."""
+    cepstrum = torch.fft.irfft2((judge.power + 1).log(), judge.shape).numpy()
+    y, x = np.meshgrid(*(np.fft.fftfreq(n, 1 / n) for n in judge.shape), indexing="ij")
+    is_far = (np.hypot(y, x) > 3.5) & (np.hypot(y, x) < min(judge.shape) / 4)
+    end = np.where(is_far, cepstrum, np.inf).argmin()
+    near = np.hypot(y - y.flat[end], x - x.flat[end]) < 1.5
+    down, across = (np.average(z[near], weights=cepstrum[near].clip(None, -1e-9)) for z in (y, x))
+    degrees = math.degrees(math.atan2(-down, across)) % 180
+
+    def line(length: float) -> Candidate:
+        words = f"straight motion, {length:.1f} pixels at {degrees:.0f} degrees"
+        return _weighed(judge, f"motion:{length:.4g},{degrees:.4g}", words)
+
+    return _climbed(line, math.hypot(down, across), _FINE, bar)
+
+
+def fitted_gaussian(judge: Judge, bar: float) -> Candidate:
+    def gaussian(sigma: float) -> Candidate:
+        return _weighed(judge, f"gaussian:{sigma:.4g}", f"a Gaussian blur, sigma {sigma:.2f}")
+
+    return _climbed(gaussian, 1.2, _COARSE, bar)
+
+
+def fitted_moffat(judge: Judge, bar: float) -> Candidate:
+    def moffat(fwhm: float) -> Candidate:
+        return _weighed(judge, f"moffat:{fwhm:.4g},{_BETA}", f"a Moffat blur, FWHM {fwhm:.1f}")
+
+    return _climbed(moffat, 2.6, _COARSE, bar)
+
+
+def _weighed(judge: Judge, spec: str, words: str) -> Candidate:
+    name, _, numbers = spec.partition(":")
+    psf = shape_from_spec(name, numbers, 2)
+    return Candidate(psf, words, judge(psf))
+
+
+def _climbed(shape: Callable[[float], Candidate], size: float, ratio: float, bar: float) -> Candidate:
+    """Step the size by `ratio` while the evidence rises, and end on a parabola's top."""
+    at = functools.cache(lambda step: shape(size * ratio**step))
+    if at(0).evidence < bar:
+        return at(0)
+    step, way = 0, 1 if at(1).evidence > at(0).evidence else -1
+    while abs(step) < _MOST_STEPS and at(step + way).evidence > at(step).evidence + _FLAT:
+        step += way
+    before, here, after = (at(step + n).evidence for n in (-1, 0, 1))
+    if here <= max(before, after):
+        return at(step)
+    return at(step + (after - before) / (2 * (2 * here - before - after)))
+
+
+def _likely_radii(judge: Judge) -> list[float]:
+    """Return the two radii whose dark rings best fit the power on rings, by Whittle's likelihood.
+
+    The scene's log power is linear in 1, log f and f², and is fitted for each radius.
+    """
+    ring = (judge.frequency.numpy() * _RINGS / math.pi).round().astype(int).ravel()
+    counts, sums, places = (
+        np.bincount(ring, weights)[3:_RINGS]
+        for weights in (None, judge.power.numpy().ravel(), judge.frequency.numpy().ravel())
+    )
+    power, f = (each[counts > 0] / counts[counts > 0] for each in (sums, places))
+    counts, radii = counts[counts > 0], np.geomspace(1.4, min(judge.shape) / 7, 240)
+    # The picture's finite size smears each frequency over its neighbours.
+    phases = radii[:, None, None] * (f[:, None] + np.array([-2, 0, 2]) / min(judge.shape))
+    passed = ((2 * special.j1(phases) / phases) ** 2).mean(-1)
+    terms = np.stack([np.ones_like(f), -np.log(f), -(f**2)], 1)
+    fit = np.zeros((len(radii), 3))
+    fit[:, 0], fit[:, 1] = np.log((power * f**2) @ counts / (passed @ counts)), 2
+    for _ in range(12):
+        total = passed * np.exp(fit @ terms.T) + 1
+        slopes = (1 - 1 / total)[..., None] * terms
+        weighted = slopes.swapaxes(1, 2) * counts
+        step = np.linalg.solve(weighted @ slopes + np.eye(3), weighted @ (power / total - 1)[..., None])
+        fit += step[..., 0] / np.abs(step).max(1).clip(1)
+    total = passed * np.exp(fit @ terms.T) + 1
+    costs = np.pad((np.log(total) + power / total) @ counts, 1, constant_values=np.inf)
+    dips = np.flatnonzero((costs[1:-1] <= costs[:-2]) & (costs[1:-1] <= costs[2:]))
+    return radii[dips[np.argsort(costs[1:-1][dips])[:2]]].tolist()
