@@ -14,6 +14,7 @@ import torch
 import yaml
 from torch import Tensor, nn
 
+from .._checks import require
 from .._config import from_mapping, load_config, save_config, to_mapping
 from ..io.files import write_image
 from ..methods.model import Model
@@ -24,6 +25,8 @@ from .datasets import WHITE
 from .logs import COLUMNS
 from .loop import BEST, LAST, fit
 from .mixed_task import MixedTask
+from .mixture import Mixture
+from .operator_task import OperatorTask
 from .task import Task
 
 logger = logging.getLogger(__name__)
@@ -47,6 +50,7 @@ def train(
     *,
     output: str | os.PathLike[str],
     observed: Any = None,
+    operator: Any = None,
     overrides: Iterable[str] = (),
     device: str | torch.device = "cpu",
     progress: bool = True,
@@ -60,6 +64,7 @@ def train(
         output: The folder for `model.safetensors`, the checkpoints and the logs.
         observed: Likewise, real observations: one for each clean image, or with no clean images,
             any number to learn from alone.
+        operator: An `Operator` or a deepinv physics, to train for in place of the config's PSF.
         overrides: Changes to a config file, such as `"optimisation.steps=500"`.
         device: Where to train. Under `torchrun`, `"cuda"` is each process's own GPU.
         progress: Whether to show a progress bar.
@@ -70,7 +75,12 @@ def train(
     model = settings.model.build(_architecture(folder, settings)).to(processes.own_device(device))
     untrained, dimensions = copy.deepcopy(model), model.config["dimensions"]
     task: Task | MixedTask
-    if settings.mixture is None:
+    if operator is not None:
+        require(
+            settings.mixture is None, "an operator takes the place of a mixture: set it to null"
+        )
+        task = OperatorTask(settings, dimensions, given, operator)
+    elif settings.mixture is None:
         task = Task(
             settings, dimensions, given, colour=model.config["corrected"] and dimensions == 2
         )
@@ -221,7 +231,10 @@ def _check_resumable(folder: Path, identity: dict[str, Any], steps: int) -> None
         return
     last = Snapshot.load(folder / LAST)
     # A key that a later release added is not in an older checkpoint.
-    changed = [key for key, value in identity.items() if last.description.get(key, value) != value]
+    stored = identity | last.description
+    if identity["mixture"] and stored["mixture"]:
+        stored["mixture"] = dataclasses.asdict(Mixture()) | stored["mixture"]
+    changed = [key for key, value in identity.items() if stored[key] != value]
     if changed:
         raise ValueError(
             f"{folder} holds a run with another {changed[0]}: give a new output folder, or delete "
