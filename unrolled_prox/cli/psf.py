@@ -63,7 +63,8 @@ def _psfs(args: argparse.Namespace) -> list["Image"]:
     import numpy as np
 
     from ..images.arrangement import factors_of, named
-    from ..images.psf_sources import AUTO, PsfSources, is_auto
+    from ..images.psf_hints import AUTO, is_auto
+    from ..images.psf_sources import PsfSources
     from ..io.checks import MAX_BYTES
     from ..io.files import read_image
     from ..io.image import Image
@@ -71,7 +72,7 @@ def _psfs(args: argparse.Namespace) -> list["Image"]:
 
     source, max_bytes = args.source, args.max_size or MAX_BYTES
     if is_auto(source) and not args.image:
-        raise ValueError("auto needs the image to look at; name that in its place")
+        raise ValueError("auto needs the image to look at; name that in its place, or with --image")
     if is_optics(source) and not (args.image or args.spacing):
         return [optical_psf(source, {}, args.upscale)]
     path = args.image
@@ -95,7 +96,7 @@ def _is_picture(image: "Image") -> bool:
 
     from ..psf.beads import is_raw
 
-    if "Z" in image.axes or min(image.length("Y"), image.length("X")) < 64:
+    if "Z" in image.axes or "NN" in image.axes or min(image.length("Y"), image.length("X")) < 64:
         return False
     values = np.moveaxis(image.data, [image.axes.index(axis) for axis in "YX"], [0, 1])
     plane = values.reshape(*values.shape[:2], -1).mean(-1)

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
-import torch
 from PIL import Image as Pillow
 
 from ..io.checks import describe_shape
 from ..io.image import Image
+from ..io.psf_grid import is_grid, nearest_node
 from ..io.steps import Step, describe_steps, steps_of, with_steps
-from ..psf.intake import centred
+from ..psf.shapes import on_one_grid, on_one_support
 from ..psf.sources import window
 from ..psf.widths import full_widths
 from .figure import Panel, picture, plot, save_panels
@@ -20,6 +20,13 @@ _SIDE, _DECADES, _MOST_ROWS = 320, 4, 8
 
 def describe(psf: Image) -> str:
     """Return the size, the steps and the widths in one line."""
+    if is_grid(psf):
+        nodes = psf.data.shape[: psf.data.ndim // 2]
+        every = [np.mean(full_widths(psf.data[index])) for index in np.ndindex(nodes)]
+        return (
+            f"a grid of {describe_shape(nodes)}, of mean FWHM {min(every):.2f} to {max(every):.2f}"
+            f" samples; in the middle, {describe(nearest_node(psf))}"
+        )
     steps, widths = steps_of(psf), dict(zip(psf.axes, full_widths(psf.data), strict=True))
     text = f"{psf.axes} {describe_shape(psf.data.shape)}"
     text += f", sampled every {describe_steps(steps)}" if steps else ""
@@ -32,16 +39,20 @@ def describe(psf: Image) -> str:
 
 def as_one_image(psfs: Sequence[Image]) -> Image:
     """Return the PSFs with sum 1 and their steps; several become channels, padded to one size."""
-    shape = np.max([psf.data.shape for psf in psfs], 0).tolist()
-    data = np.stack([centred(torch.tensor(psf.data / psf.data.sum()), shape) for psf in psfs])
-    image = Image(data, "C" + psfs[0].axes) if len(psfs) > 1 else Image(data[0], psfs[0].axes)
+    axes = max((psf.axes for psf in psfs), key=len)
+    data = (on_one_grid if "N" in axes else on_one_support)([psf.data for psf in psfs])
+    image = Image(data, "C" + axes) if len(psfs) > 1 else Image(data[0], axes)
     return with_steps(image, steps_of(psfs[0]))
 
 
 def draw(path: Path, psfs: Sequence[Image], title: str) -> None:
     """Write a PNG with a row of sections for each PSF."""
     shown = psfs[:_MOST_ROWS]
-    save_panels(path, [_sections(psf) for psf in shown], "\n".join([title, *map(describe, shown)]))
+    save_panels(
+        path,
+        [_sections(nearest_node(psf)) for psf in shown],
+        "\n".join([title, *map(describe, shown)]),
+    )
 
 
 def _sections(psf: Image) -> list[Panel]:

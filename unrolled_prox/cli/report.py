@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 from torch import Tensor
 
+from ..operators.varying_blur import VaryingBlur
 from ..restoration.scoring import residual_map
 from .figure import Panel, picture, plot, save_panels
 
@@ -44,7 +45,9 @@ def write_report(
     ndim, is_colour = len(arguments["spacing"]), arguments["channel_axis"] is not None
     first = (0,) * (restored.ndim - ndim - is_colour)
     observed, restored = arguments["observed"][first], restored[first]
-    psf = arguments["psf"][0] if isinstance(arguments["psf"], list) else arguments["psf"]
+    blur = arguments["psf"]
+    blur = blur[0] if isinstance(blur, list) and (first or not is_colour) else blur
+    psf = _in_the_middle(blur[0] if isinstance(blur, list) else blur, ndim)
     depth = 1 if psf is None else 2 * len(psf) + 1  # The middle plane sees its neighbours.
     lengths = [depth, _SIDE, _SIDE][-ndim:] if ndim > 1 else observed.shape
     window = [
@@ -61,10 +64,11 @@ def write_report(
             options[key] = _cut(whole[first], window)
     if before.shape != observed.shape:
         options["boundary"] = "open"
+        blur = psf if isinstance(blur, VaryingBlur) else blur
     if is_colour:
         options["channel_axis"] = 0
     with warnings.catch_warnings(action="ignore"):  # `restore` has given them.
-        residual = residual_map(_cut(observed, window), after, psf, **options)[0]
+        residual = residual_map(_cut(observed, window), after, blur, **options)[0]
     before, after = (a[: len(residual)] if is_colour else a for a in (before, after))
     residual = residual.reshape(before.shape)
     valid = np.isfinite(residual)
@@ -106,6 +110,13 @@ def write_report(
             row.insert(0, panel_of_psf)
     lines = (line.encode("unicode_escape").decode() for line in title)
     save_panels(path, rows, "\n".join(lines))
+
+
+def _in_the_middle(blur: Any, ndim: int) -> Any:
+    """Return a PSF itself, or the middle one of a grid."""
+    if not isinstance(blur, VaryingBlur):
+        return blur
+    return blur.psfs[tuple(n // 2 for n in blur.psfs.shape[:-ndim])].numpy()
 
 
 def _psf_panels(psf: np.ndarray) -> list[Panel]:

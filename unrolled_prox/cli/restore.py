@@ -22,8 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--psf",
         action="append",
         default=[],
-        help="a file (a PSF, or raw beads); auto, to find it in the image; widefield, confocal or "
-        "lightsheet, with :na=...,wavelength=... where the file does not say; or gaussian:SIGMA, "
+        help="a file (a PSF, a grid of them, or raw beads); auto, to find it in the image, or "
+        "auto:KIND, auto:at=ROWxCOLUMN or auto:region=TOPxLEFTxHEIGHTxWIDTH; widefield, confocal, "
+        "lightsheet, spinningdisk, twophoton or sted, "
+        "with :na=...,wavelength=... where the file does not say; or gaussian:SIGMA, "
         "box:WIDTH, disk:RADIUS, motion:LENGTH,DEGREES, moffat:FWHM,BETA or airy:RADIUS, in "
         "pixels. Repeat it for each channel. Without it, only noise is removed",
     )

@@ -12,9 +12,11 @@ import numpy as np
 from ..io.checks import describe_shape
 from ..io.depth import white_of
 from ..io.image import UNKNOWN, Image, spatial_axes
+from ..io.psf_grid import nearest_node
 from ..io.refinement import is_per_pixel, refined
 from ..restoration.options import read_resolution
 from .channels import only_channels, with_channels
+from .psf_grids import psf_argument
 from .psf_sources import PsfSources
 
 logger = logging.getLogger("unrolled_prox")
@@ -54,10 +56,14 @@ class Arrangement:
         spatial, factors = spatial_axes(image), factors_of(image, upscale)
         part = only_channels(image, channels)
         psfs = sources.for_channels(channels, image.length("C")).for_image(part, factors)
+        if sources.auto and all(psf.data.size == 1 for psf in psfs):
+            psfs = []  # No blur was found.
         for psf in psfs:
-            _check_psf(psf, image, spatial)
+            _check_psf(nearest_node(psf), image, spatial)
         first = _axis_of_psfs(part, len(psfs)) if len(psfs) > 1 else None
-        is_colour = image.length("S") > 2 and first != image.axes.find("S")
+        is_colour = image.length("S") > 2 and (
+            first != image.axes.find("S") or image.data.ndim == len(spatial) + 1
+        )
         # A photograph's colours share their edges. Dyes do not, and would mark each other.
         if is_colour and (sources.is_microscope or image.units.get("X") in ("um", "nm")):
             logger.info("a microscope's red, green and blue may be dyes, so each is restored alone")
@@ -78,7 +84,9 @@ class Arrangement:
 
     def arguments(self) -> dict[str, Any]:
         """Return the keyword arguments of `restore` that the files determine."""
-        psfs = [psf.data for psf in self.psfs]
+        are_colours = (
+            self.is_colour and len(self.psfs) > 1 and len(self.order) == len(self.spatial) + 1
+        )
         upscale = tuple(self.factors.values())
         # Where the image has no voxel size, a measured PSF's says what the microscope's was.
         sources = (self.image, *self.psfs) if max(upscale) == 1 else (self.image,)
@@ -87,7 +95,7 @@ class Arrangement:
         planes = {"observed": part.data, "mask": part.mask, "variance": part.variance}
         return {
             **{key: self._arranged(plane) for key, plane in planes.items() if plane is not None},
-            "psf": psfs if len(psfs) > 1 else next(iter(psfs), None),
+            "psf": psf_argument(self.psfs, are_colours),
             "channel_axis": -len(self.spatial) - 1 if self.is_colour else None,
             "spacing": next(filter(None, sizes), (1.0,) * len(self.spatial)),
             "saturation": self.image.saturation,

@@ -11,14 +11,18 @@ from .._tensors import as_real, as_tensor
 from ..io.checks import some_of
 from ..io.depth import likely_white
 from ..io.image import Image, ceiling, cropped
+from ..io.psf_grid import at_each_node, psf_image
 from ..io.steps import Step, with_steps
 from ..noise.encoding import Encoding
-from ..psf.estimate import psf_of
+from ..psf.estimate import psfs_of
 from ..psf.resampling import resampled
+from .psf_hints import Auto
 
 
-def estimated(image: Image, factors: Mapping[str, int], pixels: Mapping[str, Step]) -> list[Image]:
-    """Return a PSF for each channel, or else for each frame. Red, green and blue share one."""
+def estimated(
+    image: Image, factors: Mapping[str, int], pixels: Mapping[str, Step], auto: Auto
+) -> list[Image]:
+    """Return a PSF or a grid for each channel, or else each frame, or else each colour or all."""
     if image.mosaic:
         raise ValueError("--psf auto cannot read a Bayer mosaic; use a demosaiced copy's PSF")
     varying = next((a for a in "CSTN" if image.length(a) > (2 if a == "S" else 1)), "S")
@@ -29,7 +33,9 @@ def estimated(image: Image, factors: Mapping[str, int], pixels: Mapping[str, Ste
     found, failures = {}, {}
     for position, part in enumerate(parts):
         try:
-            found[position] = _psf_of_light(_first_seen(part, "".join(factors)), image)
+            found[position] = _psfs_of_light(
+                _first_seen(part, "".join(factors)), image, auto, len(parts) > 1
+            )
         except ValueError as error:
             failures[position] = error
     if not found:
@@ -42,12 +48,14 @@ def estimated(image: Image, factors: Mapping[str, int], pixels: Mapping[str, Ste
         )
     steps = {a: step.finer(factors[a]) for a, step in pixels.items() if a in factors}
     ratios = [1 / factor for factor in factors.values()]
-    psfs = []
-    for position in range(len(parts)):
-        nearest = found[min(found, key=lambda other: abs(other - position))]
-        fine = resampled(nearest, ratios, [1] * len(factors))
-        psfs.append(with_steps(Image(fine, "".join(factors)), steps))
-    return psfs
+
+    def finer(psf: Image) -> Image:
+        return with_steps(
+            Image(resampled(psf.data, ratios, [1] * len(ratios)), "".join(factors)), steps
+        )
+
+    nearest = [min(found, key=lambda other: abs(other - place)) for place in range(len(parts))]
+    return [at_each_node(psf_image(psf), finer) for place in nearest for psf in found[place]]
 
 
 def _first_seen(image: Image, spatial: str) -> Tensor:
@@ -66,10 +74,19 @@ def _first_seen(image: Image, spatial: str) -> Tensor:
     return values if "S" in kept else values[None]
 
 
-def _psf_of_light(channels: Tensor, image: Image) -> np.ndarray:
+def _psfs_of_light(channels: Tensor, image: Image, auto: Auto, is_one: bool) -> list[np.ndarray]:
     """Undo the image's tone curve first, as `restore` will: under it a blur looks wider."""
     saturation = ceiling(image)
     if curve := Encoding.read(image.encoding, likely_white(float(channels.nan_to_num().max()))):
         channels = curve.decode(channels)
         saturation = saturation and float(curve.decode(channels.new_tensor(saturation)))
-    return psf_of(channels, saturation).double().numpy()
+    hints = auto.hints
+    if auto.region:
+        top, left, height, width = auto.region
+        if top + height > channels.shape[-2] or left + width > channels.shape[-1]:
+            raise ValueError(f"the region reaches outside the image's {tuple(channels.shape[-2:])}")
+        channels = channels[..., top : top + height, left : left + width]
+        hints = hints._replace(at=hints.at and (hints.at[0] - top, hints.at[1] - left))
+    # Where each frame has its own PSF, its colours share that.
+    hints = hints._replace(varying=hints.varying and not (is_one and len(channels) > 1))
+    return [psf.astype(float) for psf in psfs_of(channels, saturation, hints)]

@@ -5,7 +5,6 @@ import dataclasses
 import math
 import os
 from collections.abc import Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,10 +13,12 @@ from .._arrays import on_host
 from ..io.checks import MAX_BYTES, describe_shape
 from ..io.image import UNKNOWN, Image, Optics
 from ..io.psf import as_psf_image, cleaned, is_optics, is_spec, on_grid, optical_psf, read_psf_image
+from ..io.psf_grid import at_each_node, is_grid, kernel_axes, psf_image
 from ..io.steps import Step, steps_of
+from ..operators.varying_blur import VaryingBlur
 from .psf_estimates import estimated
+from .psf_hints import is_auto, read_auto
 
-AUTO = "auto"
 _SMALLEST_PIXEL = 0.015  # In µm. No light microscope's is smaller, or a thousand times as large.
 _SECTIONS = ("ZX", "ZY")
 _UNBOUNDED = 1 << 16
@@ -40,6 +41,7 @@ class PsfSources:
         if spacing and not all(0 < size < math.inf for size in spacing):
             raise ValueError(f"spacing needs a size above 0 for each axis, not {spacing}")
         self.spacing = spacing
+        self.auto = next((read_auto(s) for s in self.sources if is_auto(s)), None)
         self.stored = [
             [] if is_auto(source) or is_optics(source) else _read(source, 2, max_bytes)
             for source in self.sources
@@ -64,7 +66,7 @@ class PsfSources:
             return 3
         # A shape of one number has as many axes as it is asked for.
         counts = [
-            psfs[0].data.ndim
+            len(kernel_axes(psfs[0]))
             for source, psfs in zip(self.sources, self.stored, strict=True)
             if psfs and (not is_spec(source) or read_psf_image(source, ndim=1).data.ndim > 1)
         ]
@@ -93,8 +95,8 @@ class PsfSources:
         """
         psfs: list[Image] = []
         for source, stored in zip(self.sources, self.stored, strict=True):
-            if is_auto(source):
-                psfs += estimated(image, factors, self._steps(image, factors))
+            if self.auto:
+                psfs += estimated(image, factors, self._steps(image, factors), self.auto)
             elif is_optics(source):
                 # One spec serves all channels, and each of several serves the next.
                 channels = image.optics if len(self.sources) == 1 else image.optics[len(psfs) :][:1]
@@ -103,8 +105,12 @@ class PsfSources:
                 is_table = len(factors) == 1 and isinstance(source, str) and len(stored) == 1
                 read = _read(source, len(factors)) if is_table or is_spec(source) else stored
                 read = [_in_plane(psf, "".join(factors)) for psf in read]
-                psfs += [on_grid(psf, self._steps(image, factors, psf), factors) for psf in read]
+                psfs += [self._resampled(psf, image, factors) for psf in read]
         return psfs
+
+    def _resampled(self, psf: Image, image: Image, factors: Mapping[str, int]) -> Image:
+        steps = self._steps(image, factors, psf)
+        return at_each_node(psf, lambda node: on_grid(node, steps, factors))
 
     def _from_optics(
         self, spec: str, image: Image, factors: Mapping[str, int], channels: Sequence[Optics]
@@ -144,21 +150,23 @@ class PsfSources:
         return {a: Step(size * unit, "um") for a, size in zip(factors, self.spacing, strict=True)}
 
 
-def is_auto(source: Any) -> bool:
-    return isinstance(source, str) and source.lower() == AUTO and not Path(source).is_file()
-
-
 def _read(source: Any, ndim: int, max_bytes: float = math.inf) -> list[Image]:
     """Return a file's or an image's PSFs, one for each channel that it has; a shape; an array."""
     if isinstance(source, Image):
         psf, source = as_psf_image(source), "the PSF's image"
     elif isinstance(source, str):
         psf = read_psf_image(source, ndim=ndim, max_bytes=max_bytes)
+    elif isinstance(source, VaryingBlur):
+        return _read(Image(grid := on_host(source.psfs), UNKNOWN * grid.ndim), ndim)
     else:
         values = np.asarray(on_host(source), np.float64)
         if not 1 <= values.ndim <= 3:
             raise ValueError(f"the PSF has {values.ndim} axes; give 1 to 3, or a list of PSFs")
-        return [Image(values, "ZYX"[-values.ndim :])]
+        return [psf_image(values)]
+    if "NN" in psf.axes:
+        grids = psf.data if "C" in psf.axes else [psf.data]
+        parts = [dataclasses.replace(psf, data=grid, axes=psf.axes.lstrip("C")) for grid in grids]
+        return [at_each_node(part, lambda node: cleaned(node, source)) for part in parts]
     others = [axis for axis in psf.axes if axis not in "ZYX"]
     if len(others) > 1 or UNKNOWN in others:
         raise ValueError(
@@ -167,12 +175,18 @@ def _read(source: Any, ndim: int, max_bytes: float = math.inf) -> list[Image]:
         )
     order = sorted(range(psf.data.ndim), key=lambda i: "ZYX".find(psf.axes[i]))
     data, axes = psf.data.transpose(order), "".join(psf.axes[i] for i in order)[len(others) :]
-    parts = data if others else [data]
-    return [cleaned(dataclasses.replace(psf, data=each, axes=axes), source) for each in parts]
+    planes = data if others else [data]
+    return [cleaned(dataclasses.replace(psf, data=each, axes=axes), source) for each in planes]
 
 
 def _in_plane(psf: Image, spatial: str) -> Image:
     """Return the PSF of a section in depth, across which the specimen is taken not to change."""
+    if is_grid(psf) and kernel_axes(psf) != spatial:
+        raise ValueError(
+            f"the PSFs ({describe_shape(psf.data.shape)}) are read as a grid in {kernel_axes(psf)},"
+            f" but the image is blurred in {spatial}; a grid has an axis of nodes for each of those"
+            " and then the kernel's. For channels, give one --psf for each"
+        )
     if psf.axes == spatial or not {psf.axes, spatial} & set(_SECTIONS):
         return psf
     if psf.axes == "ZYX":

@@ -17,6 +17,7 @@ from .blanks import restore_around_blanks
 from .channels import chosen_channels
 from .corrections import CORRECTED, corrected, sets_aside
 from .mosaic import check_mosaic, restore_by_colour
+from .psf_grids import restore_by_grid
 from .psf_sources import PsfSources
 
 logger = logging.getLogger("unrolled_prox")
@@ -39,8 +40,8 @@ def restore_image(
     Args:
         image: As `read_image` returns it, or an `Image` of your own array.
         psf: What `--psf` takes: a file, a spec such as `"widefield"`, or `"auto"`. Or an `Image`
-            of a PSF or of raw beads, or an array on the result's grid. Or a list of these, one for
-            each channel. None only removes noise.
+            of a PSF or of raw beads, an array on the result's grid, or a `VaryingBlur`. Or a list
+            of these, one for each channel. None only removes noise.
         channels: The indices or names of those to restore. The others pass through.
         observer: Called with the keyword arguments that `restore` got, and with what it returned.
         **options: Those of `restore`, which outrank the image's metadata. `mask` and `variance`
@@ -79,7 +80,7 @@ def restore_image(
         compute = functools.partial(restore_by_colour, restore)
 
     def observed(**given: Any) -> Any:
-        restored = compute(**given)
+        restored = restore_by_grid(compute, **given)
         if observer is not None:
             observer(given, restored)
         return restored

@@ -18,13 +18,18 @@ from ..psf.microscope import KINDS, Microscope, settings_of
 from ..psf.optics import microscope_psf
 from ..psf.resampling import resampled
 from ..psf.shapes import USAGE, shape_from_spec
+from ..psf.stamps import light_beyond, wrapped_axes
 from . import table
 from .checks import MAX_BYTES, describe_shape
 from .files import PathLike, read_image
 from .image import UNKNOWN, Image, ceiling
+from .psf_grid import named_as_grids
 from .steps import Step, describe_steps, steps_of, with_steps
 
 logger = logging.getLogger(__name__)
+
+# The share of a PSF's light whose loss shows as a box round a bright star.
+_CUT_OFF = 0.02
 
 
 def read_psf(
@@ -78,6 +83,8 @@ def read_psf_image(source: PathLike, *, ndim: int = 2, max_bytes: float = MAX_BY
 
 def as_psf_image(image: Image) -> Image:
     """Return an image without the axes that a PSF has no use for. Three unnamed ones are space."""
+    if grids := named_as_grids(image):
+        return grids
     image = _without_idle_axes(image)
     if UNKNOWN in image.axes and image.data.ndim == 3 and set(image.axes) <= {UNKNOWN, *"YX"}:
         return dataclasses.replace(image, axes="ZYX")
@@ -90,12 +97,21 @@ def cleaned(psf: Image, source: PathLike) -> Image:
     try:
         if not np.isfinite(data).all():
             raise ValueError("the PSF holds NaN or infinite values")
+        if wrapped := wrapped_axes(data):
+            logger.info("%s: has its origin in the corner, so it was recentred", source)
+            data = np.fft.fftshift(data, wrapped)
         if not is_spec(source) and is_raw(data):
             logger.info("%s: has an offset or noise, so it is taken as a raw image", source)
             data = psf_from_beads(data, ceiling(psf))
         elif not is_spec(source) and (level := pedestal(data)):  # A line has no beads to find.
             logger.info("%s: its constant background of %.4g was subtracted", source, level)
             data -= level
+        elif not is_spec(source) and data.sum() > 0 and light_beyond(data) > _CUT_OFF:
+            warnings.warn(
+                f"{source}: the PSF's stamp cuts off its wings, which may draw boxes round bright"
+                " stars; give a larger stamp, or --psf auto",
+                stacklevel=2,
+            )
         if data.sum() <= 1e-9 * np.abs(data).sum():
             raise ValueError(f"the PSF sums to {data.sum():.3g}, but a blur's sum is positive")
     except ValueError as error:

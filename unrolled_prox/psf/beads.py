@@ -46,11 +46,16 @@ def is_raw(psf: np.ndarray) -> bool:
     )
 
 
-def psf_from_beads(image: np.ndarray, saturation: float | None = None) -> np.ndarray:
-    """Return the PSF of a `(Y, X)` or `(Z, Y, X)` image, which is NaN at the pixels to ignore."""
+def bead_field(image: np.ndarray, saturation: float | None) -> Field:
+    """Take a `(Y, X)` or `(Z, Y, X)` image, which is NaN at the pixels to ignore."""
     clipped = clipped_pixels(image, saturation)
     # A PSF that was scaled to fill its file's range has one pixel at the top, and is whole.
-    field = Field.of(image, clipped & (clipped.sum() > 1))
+    return Field.of(image, clipped & (clipped.sum() > 1))
+
+
+def psf_from_beads(image: np.ndarray, saturation: float | None = None) -> np.ndarray:
+    """Return the PSF of a file that shows beads, stars, or one patch of light."""
+    field = bead_field(image, saturation)
     if image.ndim == 3:
         return psf_from_points(field, find_sources(field), "bead")
     return psf_from_points(field, only_patch(field) or find_sources(field), "bead or star")

@@ -38,6 +38,7 @@ _POLISH = Schedule(
 )
 # The likelihood has many local maxima, and these starts fail on different pictures.
 _STARTS = (
+    _Start(60, 2.0, _COARSE._replace(cut=0.1, doubt=0.7)),
     _Start(45, 2.0, _COARSE._replace(rounds=26)),
     _Start(32, 2.0, _COARSE._replace(cut=0.045, doubt=0.45)),
     _Start(32, 2.0, _COARSE._replace(cut=0.1, doubt=0.7, tolerances=(1.2, 0.45))),

@@ -43,7 +43,11 @@ class Photograph:
         )
         self.plane, valid, clipped = (
             torch.from_numpy(each).to(device)
-            for each in (np.nan_to_num(field.values), np.isfinite(field.values) & ~covered, field.clipped)
+            for each in (
+                np.nan_to_num(field.values),
+                np.isfinite(field.values) & ~covered,
+                field.clipped,
+            )
         )
         if _edges(self.plane, valid & ~clipped) > (1 - _MOST_CLIPPED) * _edges(self.plane, valid):
             valid = valid & ~clipped

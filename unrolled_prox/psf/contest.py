@@ -58,10 +58,9 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
     are_witnesses = count >= len(lamps) / 3 and variety > _VARIETY
     # The knots of a trail would pass for stars.
     is_trail = are_witnesses and _likeness(shared, np.rot90(shared)) < 0.85
-    if kind == "stars" or (kind is None and not is_trail):
-        if sky := find_sky(field, is_known=kind == "stars"):
-            psf = psf_from_points(sky.field, sky.sources, "star")
-            return Finding(psf, "the shape that the stars share", sky)
+    may_be_sky = kind == "stars" or (kind is None and not is_trail)
+    if may_be_sky and (sky := find_sky(field, is_known=kind == "stars")):
+        return Finding(psf_from_points(*sky, "star"), "the shape that the stars share", sky)
 
     # A lamp is far outside what the scene's model allows for, and would decide alone. But light
     # print on a bare ground is all that there is to go by.

@@ -76,7 +76,9 @@ def _weighed(judge: Judge, spec: str, words: str) -> Candidate:
     return Candidate(psf, words, judge(psf))
 
 
-def _climbed(shape: Callable[[float], Candidate], size: float, ratio: float, bar: float) -> Candidate:
+def _climbed(
+    shape: Callable[[float], Candidate], size: float, ratio: float, bar: float
+) -> Candidate:
     """Step the size by `ratio` while the evidence rises, and end on a parabola's top."""
     at = functools.cache(lambda step: shape(size * ratio**step))
     if at(0).evidence < bar:
@@ -112,7 +114,9 @@ def _likely_radii(judge: Judge) -> list[float]:
         total = passed * np.exp(fit @ terms.T) + 1
         slopes = (1 - 1 / total)[..., None] * terms
         weighted = slopes.swapaxes(1, 2) * counts
-        step = np.linalg.solve(weighted @ slopes + np.eye(3), weighted @ (power / total - 1)[..., None])
+        step = np.linalg.solve(
+            weighted @ slopes + np.eye(3), weighted @ (power / total - 1)[..., None]
+        )
         fit += step[..., 0] / np.abs(step).max(1).clip(1)
     total = passed * np.exp(fit @ terms.T) + 1
     costs = np.pad((np.log(total) + power / total) @ counts, 1, constant_values=np.inf)

@@ -14,6 +14,7 @@ from .._arrays import on_host
 from .._checks import require
 from .._tensors import as_real
 from ..imaging.forward import centred
+from .stamps import wrapped_axes
 
 # Borders allow for this much of a PSF's faint wings, if it has any.
 _WINGS = 25
@@ -104,7 +105,7 @@ def _warn_if_off_centre(psfs: np.ndarray) -> None:
     for psf in psfs:
         # The faint tails of a measured PSF are mostly background, centred on the array.
         bulk = np.where(psf > 0.05 * psf.max(), psf, 0)
-        offsets, is_off = [], False
+        offsets, is_off, wrapped = [], False, wrapped_axes(psf)
         for axis, length in enumerate(psf.shape):
             profile = np.moveaxis(bulk, axis, 0).reshape(length, -1).sum(1) / bulk.sum()
             position = np.arange(length) - length // 2
@@ -113,15 +114,16 @@ def _warn_if_off_centre(psfs: np.ndarray) -> None:
             peak = position[profile.argmax()]
             is_compact = abs(peak - offset) < 0.51 and _is_symmetric(profile, offset)
             is_off |= abs(offset) > (0.75 if is_compact else max(0.75, spread))
-            # A PSF that is stored with its centre in the corner has its bulk at both ends.
-            if length > 4 and peak == position[0] and profile[-1] > 0 == profile[length // 2]:
-                offset, is_off = peak, True
+            if axis in wrapped:
+                offset, is_off = position[0], True
             offsets.append(offset)
         if is_off:
             shift = ", ".join(f"{round(-offset, 1) + 0:+g}" for offset in offsets)
             warnings.warn(
                 f"the PSF is off centre, which shifts the result by ({shift}) pixels; its"
-                f" centre should be at index {tuple(n // 2 for n in psf.shape)}",
+                f" centre should be at index {tuple(n // 2 for n in psf.shape)}"
+                + ", not in the corner: apply numpy.fft.fftshift"
+                * bool(wrapped),
                 stacklevel=5,
             )
             return

@@ -80,7 +80,9 @@ def shared_shape(lamps: list[Lamp]) -> Shared:
         return Shared(np.ones((1, 1)), 0, 0)
     shape = [fft.next_fast_len(2 * n) for n in np.max([lamp.light.shape for lamp in lamps], 0)]
     lights, clipped = (
-        np.array([np.pad(a, [(0, n - m) for n, m in zip(shape, a.shape, strict=True)]) for a in part])
+        np.array(
+            [np.pad(a, [(0, n - m) for n, m in zip(shape, a.shape, strict=True)]) for a in part]
+        )
         for part in zip(*lamps, strict=True)
     )
     # Under a root, a clipped trail looks much like a faint one.
@@ -94,7 +96,8 @@ def shared_shape(lamps: list[Lamp]) -> Shared:
     members = np.flatnonzero((likeness[likeness[model] > _ALIKE] > _ALIKE).any(0))
     moves = np.transpose(np.unravel_index(shifts[model].astype(int), shape)) + np.array(shape) // 4
     lights, clipped = (
-        np.array([np.roll(each[i], moves[i], (0, 1)) for i in members]) for each in (lights, clipped)
+        np.array([np.roll(each[i], moves[i], (0, 1)) for i in members])
+        for each in (lights, clipped)
     )
     (tight,) = ndimage.find_objects(lights.any(0).astype(int))
     kernel, fluxes = _common_factor(lights[:, *tight], clipped[:, *tight])

@@ -20,16 +20,25 @@ _KEYS = {
     "excitation": ("the exciting light's wavelength", "nm", 150, 3000),
     "pinhole": ("its diameter in Airy units", "", 0, 10),
     "sheet": ("the light sheet's full width at half maximum", "um", 0.1, 200),
+    "pitch": ("the distance between the disk's holes, in Airy units", "", 1, 20),
+    "depletion": ("the depleting light's wavelength", "nm", 150, 3000),
+    "saturation": ("the doughnut's crest over the intensity that halves the glow", "", 0, 300),
 }
 _COMMON = ("na", "wavelength", "index", "sample", "depth", "voxel")
 KINDS = {
     "widefield": _COMMON,
     "confocal": (*_COMMON, "excitation", "pinhole"),
     "lightsheet": (*_COMMON, "sheet"),
+    "spinningdisk": (*_COMMON, "excitation", "pinhole", "pitch"),
+    "twophoton": ("na", "excitation", *_COMMON[2:]),
+    "sted": (*_COMMON, "excitation", "pinhole", "depletion", "saturation"),
 }
+# The keys that have no usual value, with one for an example.
+_NEEDED = {"na": 1.4, "wavelength": 520, "sheet": 3, "depletion": 592, "saturation": 10}
 # Air, water and oil, each with the largest aperture that is usual in it.
 _IMMERSIONS = ((0.99, 1.0), (1.27, 1.333), (math.inf, 1.515))
 _STOKES_RATIO = 0.93  # Excitation over emission, for common dyes.
+_HOLES_APART = 5  # In their diameters: 50 µm holes, 250 µm apart, on the common disks.
 
 
 @dataclass(frozen=True)
@@ -46,17 +55,21 @@ class Microscope:
     excitation: float
     pinhole: float
     sheet: float
+    pitch: float
+    depletion: float
+    saturation: float
     assumed: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, kind: str, known: Mapping[str, Any]) -> "Microscope":
         """Complete what is known with usual values, or raise a message that names what is not."""
         given = {key: known[key] for key in KINDS[kind] if known.get(key) is not None}
-        needed = [key for key in ("na", "wavelength", "sheet", "voxel") if key in KINDS[kind]]
-        if missing := [key for key in needed if key not in given]:
+        examples = {key: value for key, value in _NEEDED.items() if key in KINDS[kind]}
+        examples |= {} if "wavelength" in examples else {"excitation": 920}
+        if missing := [key for key in (*examples, "voxel") if key not in given]:
             wanted = ", ".join(f"{key}= ({_meaning(key)})" for key in missing)
             wanted += " or --spacing" * ("voxel" in missing)
-            example = "na=1.4,wavelength=520," + "sheet=3," * ("sheet" in needed)
+            example = "".join(f"{key}={value}," for key, value in examples.items())
             raise ValueError(
                 f"the {kind} PSF needs {wanted}, which neither its spec nor the image states; a "
                 f"whole spec reads {kind}:{example}voxel=0.25x0.1x0.1"
@@ -73,9 +86,17 @@ class Microscope:
             "sample" in given or not given.get("depth"),
             "depth= matters only with sample=, the sample's refractive index; give that too",
         )
-        usual = {"index": index, "excitation": _STOKES_RATIO * given["wavelength"], "pinhole": 1.0}
+        # Two photons reach the band of one of half their wavelength.
+        wavelength = given.get("wavelength") or given["excitation"] / 2
+        usual = {"index": index, "excitation": _STOKES_RATIO * wavelength, "pinhole": 1.0}
+        usual["pitch"] = _HOLES_APART * given.get("pinhole", 1.0)
+        require(
+            kind != "spinningdisk" or 0 < given.get("pinhole", 1) < given.get("pitch", math.inf),
+            "a spinning disk's pinhole= must be above 0, and under its pitch=",
+        )
         assumed = tuple(key for key in usual if key in KINDS[kind] and key not in given)
-        ideal = {"sample": index, "depth": 0.0, "sheet": math.inf}
+        ideal = {"sample": index, "depth": 0.0, "sheet": math.inf, "wavelength": wavelength}
+        ideal |= {"depletion": math.inf, "saturation": 0.0}
         return cls(kind, **(usual | ideal | given), assumed=assumed)
 
     def __str__(self) -> str:

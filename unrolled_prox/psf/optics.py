@@ -14,12 +14,14 @@ from scipy import special
 from scipy.interpolate import CubicSpline
 
 from .._checks import require
-from .microscope import Microscope
+from .microscope import KINDS, Microscope
 from .resampling import sampling_aperture
+from .scanning import SCANS, even_spline
 from .widths import full_width
 
 # How far a PSF reaches along and across the axis, in units of `_scales`.
-_REACH = {"widefield": (20.0, 32.0), "confocal": (5.0, 8.0), "lightsheet": (20.0, 32.0)}
+_REACH = {"widefield": (20.0, 32.0), "lightsheet": (20.0, 32.0), "spinningdisk": (20.0, 32.0)}
+_SHORT_REACH = (5.0, 8.0)
 _MAX_SAMPLES = 1 << 26
 
 
@@ -42,7 +44,7 @@ def microscope_psf(
     )
     _warn_if_coarse(scope)
     focus, depth_of_focus = _best_focus(scope)
-    far, wide = _REACH[scope.kind]
+    far, wide = _REACH.get(scope.kind, _SHORT_REACH)
     far = min(max(far * axial, 4 * depth_of_focus), 1.5 * scope.sheet)
     # A thin sheet lights only the part of the cone that is near the focus.
     wide = lateral * min(wide, 8 + 4 * far / axial) if ndim == 3 else lateral * 8
@@ -56,10 +58,11 @@ def microscope_psf(
 
     # A camera's pixel gathers the light on its area, whereas a scan samples points.
     apertures = list(scope.voxel[-2:])
-    if scope.kind == "confocal":
-        apertures = [sampling_aperture(side, lateral) for side in apertures]
+    finest = lateral / math.sqrt(1 + scope.saturation)
+    if scope.kind in SCANS and scope.kind != "spinningdisk":
+        apertures = [sampling_aperture(side, finest) for side in apertures]
     ys, xs = (
-        _nodes(np.arange(reach + 1) * step, aperture, lateral)
+        _nodes(np.arange(reach + 1) * step, aperture, finest)
         for reach, step, aperture in zip(reaches[-2:], steps[-2:], apertures, strict=True)
     )
     zs = np.zeros((1, 1)), np.ones(1)
@@ -68,11 +71,11 @@ def microscope_psf(
         zs = _nodes(planes, sampling_aperture(scope.voxel[0], depth_of_focus), depth_of_focus)
 
     distances = np.hypot.outer(ys[0], xs[0])
-    radii = np.arange(0, distances.max() + lateral, lateral / 8)
+    radii = np.arange(0, distances.max() + lateral, finest / 8)
     profiles = _intensity(scope, radii, zs[0].ravel(), focus).reshape(len(radii), *zs[0].shape)
     quadrant = np.stack(
         [
-            np.einsum("yixj,i,j->yx", _even_spline(radii, profile)(distances), ys[1], xs[1])
+            np.einsum("yixj,i,j->yx", even_spline(radii, profile)(distances), ys[1], xs[1])
             for profile in (profiles @ zs[1]).T
         ]
     ).clip(0)
@@ -89,7 +92,8 @@ def _scales(scope: Microscope) -> tuple[float, float]:
 def _warn_if_coarse(scope: Microscope) -> None:
     """Warn of a step over 1.5 times Nyquist's. The band's last third carries next to no light."""
     axial, lateral = _scales(scope)
-    if scope.kind == "confocal" and scope.pinhole < 1:
+    lateral /= math.sqrt(1 + scope.saturation)
+    if "pinhole" in KINDS[scope.kind] and scope.pinhole < 1:
         # Closing the pinhole adds the exciting light's band, which is otherwise very faint.
         gain = 1 + (1 - scope.pinhole) * scope.wavelength / scope.excitation
         axial, lateral = axial / gain, lateral / gain
@@ -115,7 +119,8 @@ def _best_focus(scope: Microscope) -> tuple[float, float]:
     reach = 4 * axial + 3 * abs(scope.depth - paraxial)
     count = math.ceil(8 * reach / axial)
     offsets = np.linspace(-reach, reach, 2 * count + 1)
-    on_axis = _emission(scope, scope.wavelength, np.zeros(1), paraxial + offsets)[0]
+    nm = scope.excitation if scope.kind == "twophoton" else scope.wavelength
+    on_axis = _emission(scope, nm, np.zeros(1), paraxial + offsets)[0]
     fine = offsets[on_axis.argmax()] + np.linspace(-1, 1, 33) * reach / count
     best = fine[CubicSpline(offsets, on_axis)(fine).argmax()]
     return paraxial + best, min(full_width(on_axis) * reach / count, scope.sheet)
@@ -123,29 +128,22 @@ def _best_focus(scope: Microscope) -> tuple[float, float]:
 
 def _intensity(scope: Microscope, radii: np.ndarray, z: np.ndarray, focus: float) -> np.ndarray:
     """Return the `(radius, z)` image of a point, where z counts from `focus`."""
-    if scope.kind != "confocal":
-        sheet = 0.5 ** ((2 * z / scope.sheet) ** 2)
-        return _emission(scope, scope.wavelength, radii, focus + z) * sheet
-    # Average the emitted light over the pinhole, in rings of equal area and over half a turn.
-    pinhole = scope.pinhole * 0.61 * scope.wavelength / 1000 / scope.na
-    count = 8 + math.ceil(8 * scope.pinhole)
-    areas, weights = special.roots_sh_legendre(count)
-    turns = np.exp(1j * math.pi * (np.arange(count) + 0.5) / count)
-    wider = np.arange(0, radii[-1] + pinhole + radii[1], radii[1])
-    samples = _even_spline(wider, np.eye(len(wider)))
-    mean = sum(
-        weight * samples(np.abs(radii[:, None] + pinhole * math.sqrt(area) * turns)).mean(1)
-        for area, weight in zip(areas, weights, strict=True)
-    )
-    detected = mean @ _emission(scope, scope.wavelength, wider, focus + z)
-    return detected * _emission(scope, scope.excitation, radii, focus + z)
+    if scope.kind in SCANS:
+        return SCANS[scope.kind](
+            scope, lambda nm, r, m: _emission(scope, nm, r, focus + z, m), radii
+        )
+    sheet = 0.5 ** ((2 * z / scope.sheet) ** 2)
+    return _emission(scope, scope.wavelength, radii, focus + z) * sheet
 
 
-def _emission(scope: Microscope, nm: float, radii: np.ndarray, focus: np.ndarray) -> np.ndarray:
+def _emission(
+    scope: Microscope, nm: float, radii: np.ndarray, focus: np.ndarray, vortex: int = 0
+) -> np.ndarray:
     """Return |I₀|² + 2|I₁|² + |I₂|² by `(radius, focus)`, where Iₘ = ∫ aₘ(ρ) Jₘ(kρr) e^(ikΔ) ρ dρ.
 
     Here ρ = n sin θ is the same in both media, and Δ = depth·n₂ cos θ₂ − focus·n₁ cos θ₁ for the
-    immersion 1 and the sample 2. No ray that leaves the sample has ρ above n₂.
+    immersion 1 and the sample 2. No ray that leaves the sample has ρ above n₂. A vortex
+    that turns with the circular polarisation adds its charge to the order of each J.
     """
     k, n1, n2 = 2000 * math.pi / nm, scope.index, scope.sample
     na = min(scope.na, n2)
@@ -160,7 +158,9 @@ def _emission(scope: Microscope, nm: float, radii: np.ndarray, focus: np.ndarray
     amplitudes = s + p * cos2, math.sqrt(2) * p * rho / n2, s - p * cos2
     waves = np.exp(1j * k * ((scope.depth * n2 * cos2)[:, None] - np.outer(n1 * cos1, focus)))
     arguments = k * np.outer(radii, rho)
-    fields = [(special.jv(m, arguments) * weights * a) @ waves for m, a in enumerate(amplitudes)]
+    fields = [
+        (special.jv(m, arguments) * weights * a) @ waves for m, a in enumerate(amplitudes, vortex)
+    ]
     return (np.abs(fields) ** 2).sum(0)
 
 
@@ -168,7 +168,3 @@ def _nodes(centres: np.ndarray, aperture: float, scale: float) -> tuple[np.ndarr
     """Return `(centre, node)` places and their weights, for the mean over `aperture` at each."""
     nodes, weights = special.roots_sh_legendre(1 + math.ceil(3 * aperture / scale))
     return centres[:, None] + aperture * (nodes - 0.5), weights
-
-
-def _even_spline(radii: np.ndarray, values: np.ndarray) -> CubicSpline:
-    return CubicSpline(radii, values, bc_type=("clamped", "natural"))

@@ -1,7 +1,7 @@
 """Simple shapes, from a short text such as `gaussian:1.5`. Lengths are in pixels."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import reduce
 
 import numpy as np
@@ -55,6 +55,28 @@ def trimmed(psf: np.ndarray) -> np.ndarray:
     centred = np.zeros(2 * reach + 1)
     centred[tuple((offsets + reach).T)] = values / values.sum()
     return centred
+
+
+def on_one_support(psfs: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack PSFs, each with sum 1 and padded about its centre to the size of the largest."""
+    shape = np.max([psf.shape for psf in psfs], 0)
+    stack = np.zeros((len(psfs), *shape))
+    for padded, psf in zip(stack, psfs, strict=True):
+        start = shape // 2 - np.array(psf.shape) // 2
+        padded[tuple(map(slice, start, start + psf.shape))] = psf / psf.sum()
+    return stack
+
+
+def on_one_grid(psfs: Sequence[np.ndarray]) -> np.ndarray:
+    """Stack `(*nodes, *kernel)` grids, among which a plain PSF stands for itself at each node."""
+    ndim = max(psf.ndim for psf in psfs) // 2
+    layouts = {psf.shape[:ndim] for psf in psfs if psf.ndim > ndim}
+    if len(layouts) > 1:
+        raise ValueError(f"the grids of PSFs must have the same nodes, not {sorted(layouts)}")
+    nodes = layouts.pop()
+    grids = (np.broadcast_to(psf, nodes + psf.shape[-ndim:]) for psf in psfs)
+    stack = on_one_support([grid[index] for grid in grids for index in np.ndindex(nodes)])
+    return stack.reshape(len(psfs), *nodes, *stack.shape[1:])
 
 
 def _check_size(samples: float) -> None:

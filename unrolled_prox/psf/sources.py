@@ -40,6 +40,17 @@ class Source(NamedTuple):
         return _FWHM * np.sqrt(np.diag(self.covariance))
 
     @property
+    def shape(self) -> np.ndarray:
+        """The covariance's logarithm, in which a difference is a ratio of widths."""
+        values, vectors = np.linalg.eigh(self.covariance)
+        return vectors * np.log(values) @ vectors.T
+
+    @property
+    def shape_error(self) -> float:
+        """The PSF varies a little over a field, and noise adds to that."""
+        return math.hypot(0.05, 2 / self.signal)
+
+    @property
     def aliasing(self) -> np.ndarray:
         """The share of its contrast that is left at Nyquist's frequency, along each axis."""
         return np.exp(-(math.pi**2) / 2 * (np.diag(self.covariance) - _SMOOTHING**2).clip(0))
@@ -89,9 +100,8 @@ def points_among(sources: list[Source]) -> list[Source]:
     usable = [source for source in sources if source.flaw is None]
     if not usable:
         return []
-    shapes = np.array([_logarithm(source.covariance) for source in usable])
-    # The PSF varies a little over a field, and noise adds to that.
-    errors = np.hypot(0.05, [2 / source.signal for source in usable])
+    shapes = np.array([source.shape for source in usable])
+    errors = np.array([source.shape_error for source in usable])
     differences = np.sqrt(((shapes[:, None] - shapes) ** 2).sum((2, 3)) / shapes.shape[-1])
     agree = differences < 2 * np.hypot.outer(errors, errors)
     # A faint source agrees with anything, so it counts for little.
@@ -176,8 +186,3 @@ def _moments(places: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.nd
 
 def _squared_distances(offsets: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return (offsets @ np.linalg.inv(covariance) * offsets).sum(-1)
-
-
-def _logarithm(covariance: np.ndarray) -> np.ndarray:
-    values, vectors = np.linalg.eigh(covariance)
-    return vectors * np.log(values) @ vectors.T

@@ -20,13 +20,8 @@ def stacked(field: Field, points: list[Source], sources: list[Source]) -> np.nda
     """Return the points' mean image, centred, without ground and noise, cropped, and of sum 1."""
     if math.hypot(*(point.signal for point in points)) < _LEAST_SIGNAL:
         warnings.warn("the PSF is rough, as its sources are faint; expose longer", stacklevel=4)
-    widths = np.median([point.widths for point in points], 0)
-    centres = np.array([point.centre for point in points])
-    room = np.maximum(centres, np.subtract(field.values.shape, 1) - centres).max(0)
-    reach = np.minimum(np.ceil(widths * _REACH[len(widths)]), np.rint(room)).astype(int)
-    offsets = np.ogrid[tuple(slice(-n, n + 1) for n in reach)]
-    core = np.exp2(-sum((2 * x / width) ** 2 for x, width in zip(offsets, widths, strict=True)))
-    points = points[: np.clip(_MOST_SAMPLES // core.size, 3, _MOST_POINTS)]
+    core, widths, most = core_of(field, points)
+    points = points[: min(most, _MOST_POINTS)]
     images, noises, variances = cut_out(field, points, sources, core)
 
     # The brightest points have the best wings, and those that needed least shifting the best core.
@@ -40,11 +35,22 @@ def stacked(field: Field, points: list[Source], sources: list[Source]) -> np.nda
     weights = np.where(np.isnan(images), 0, 1 / (errors * excess**2))
     shares = weights / np.maximum(weights.sum(0), np.finfo(float).tiny)
     mean, noise = np.nansum(shares * images, 0), np.linalg.norm(shares * noises, axis=0)
-    psf = _cropped(_significant(mean, noise, rim(core.shape, reach, widths)))
+    psf = cropped(significant(mean, noise, rim(core.shape, np.array(core.shape) // 2, widths)))
     return psf / psf.sum()
 
 
-def _significant(psf: np.ndarray, noise: np.ndarray, is_rim: np.ndarray) -> np.ndarray:
+def core_of(field: Field, points: list[Source]) -> tuple[np.ndarray, np.ndarray, int]:
+    """Return a cut-out's Gaussian like the points, its FWHM, and how many such fit in memory."""
+    widths = np.median([point.widths for point in points], 0)
+    centres = np.array([point.centre for point in points])
+    room = np.maximum(centres, np.subtract(field.values.shape, 1) - centres).max(0)
+    reach = np.minimum(np.ceil(widths * _REACH[len(widths)]), np.rint(room)).astype(int)
+    offsets = np.ogrid[tuple(slice(-n, n + 1) for n in reach)]
+    core = np.exp2(-sum((2 * x / width) ** 2 for x, width in zip(offsets, widths, strict=True)))
+    return core, widths, max(_MOST_SAMPLES // core.size, 3)
+
+
+def significant(psf: np.ndarray, noise: np.ndarray, is_rim: np.ndarray) -> np.ndarray:
     """Keep each part as sharp as it stands out of the noise, if it hangs together with the core.
 
     Clipping the noise at 0 would leave a haze, and a plain threshold would cut off the wings.
@@ -61,7 +67,7 @@ def _significant(psf: np.ndarray, noise: np.ndarray, is_rim: np.ndarray) -> np.n
     return kept
 
 
-def _cropped(psf: np.ndarray) -> np.ndarray:
+def cropped(psf: np.ndarray) -> np.ndarray:
     """Crop about the centre to all but a thousandth of the light along each axis."""
     for axis, length in enumerate(psf.shape):
         profile = np.moveaxis(psf, axis, 0).reshape(length, -1).sum(1)

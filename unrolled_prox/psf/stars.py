@@ -37,13 +37,15 @@ def _sources_if_sky(field: Field) -> list[Source] | None:
     if not (is_one_sided or is_blank):
         return None
     sources = find_sources(field)
+    # What is cut off says nothing either way.
+    telling = [each for each in sources if each.flaw not in ("at the edge", "partly masked")]
     if not sources:  # Nothing but noise is an empty sky.
         return sources if is_blank and np.nanmax(np.abs(smooth)) < 3 * field.noise else None
     # With few stars to go by, the ground must be bare noise, far under what shines.
     is_empty = ground - low < 2 * max(field.noise, field.quantum)
     is_empty &= is_blank or high - ground > 10 * (ground - low)
     is_empty &= np.mean(sample(smooth) > 2 * field.noise) < 0.2
-    return sources if _are_stars(sources) or (is_empty and _are_celestial(sources)) else None
+    return sources if _are_stars(telling) or (is_empty and _are_celestial(telling)) else None
 
 
 def _are_stars(sources: list[Source]) -> bool:
@@ -63,7 +65,11 @@ def _are_celestial(sources: list[Source]) -> bool:
     if len(clipped) > len(sources) / 2:
         return bool(np.median(np.max(clipped, 1) / np.min(clipped, 1)) < 1.2)
     whole = [source for source in sources if not source.flaw]
-    if len(whole) < len(sources) / 2 or max(source.signal for source in whole) < _CLEAR:
+    if (
+        not whole
+        or len(whole) < len(sources) / 2
+        or max(source.signal for source in whole) < _CLEAR
+    ):
         return False
     return bool(np.median([source.widths for source in whole]) < _BLOTCH) and not _have_edges(whole)
 

@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from ..images.channels import chosen_channels
-from ..images.psf_sources import PsfSources, is_auto
+from ..images.psf_hints import is_auto
+from ..images.psf_sources import PsfSources
 from ..images.restore import restore_image
 from ..io.checks import MAX_BYTES, check_header
 from ..io.formats import result_suffix, split_name
 from ..io.image import Image, cropped, spatial_axes
+from ..io.psf_grid import nearest_node
 from ..io.steps import steps_of
 from .origin import Origin
 
@@ -63,8 +65,14 @@ class Request:
             item = {place: window[place] for place in window if piece.axes[place] not in spatial}
             if (key := tuple(part[place] for place in item)) not in self._found:
                 psfs = psf.for_image(_loaded(cropped(self.image, item)), dict.fromkeys(spatial, 1))
-                self._found[key] = PsfSources.of([each.data for each in psfs], self._spacing())
-            psf = self._found[key]
+                self._found[key] = psfs
+            middle = [
+                np.mean(range(n)[window.get(place, slice(None))]) / max(n - 1, 1)
+                for place, n in enumerate(self.image.data.shape)
+                if piece.axes[place] in spatial
+            ]
+            nearest = [nearest_node(each, middle).data for each in self._found[key]]
+            psf = PsfSources.of(nearest, self._spacing())
         return restore_image(piece, psf, **self._options(strength, callback)).data
 
     def command(self, strength: float) -> str:
