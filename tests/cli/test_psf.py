@@ -10,7 +10,7 @@ from PIL import ExifTags
 from PIL import Image as Pillow
 
 import unrolled_prox as up
-from tests.psf.instruments import beads, error, moffat, sky, star
+from tests.psf.instruments import beads, coma, error, field_of_stars, moffat, sky, star
 from unrolled_prox.io import read_image, read_psf
 
 QUICK = "--method classical --iterations 2 --noise gaussian:2"
@@ -122,12 +122,55 @@ def test_a_star_field_is_a_source_and_upscale_refines_its_psf(command):
     assert error(4 * psf[centre[0] :: 2, centre[1] :: 2], star(moffat(3))) < 0.03
 
 
+@pytest.mark.parametrize("name", ["grid.npy", "grid.tif", "grid.fits"])
+def test_a_grid_is_written_and_read_back(command, name):
+    grid = np.array(
+        [[star(moffat(1.5 + y + x / 2))[8:-8, 8:-8] for x in range(3)] for y in range(2)]
+    )
+    np.save("given.npy", grid)
+    np.save("a.npy", frame := sky(moffat(2), 6, side=40).astype("f4"))
+    assert "a grid of 2x3" in command(f"psf given.npy -o {name}").out
+    status, _, err = command(f"restore a.npy -o b.npy --psf {name} {QUICK} --report r.png")
+    assert status == 0, err
+    options = {"method": "classical", "iterations": 2, "noise": up.Gaussian(2)}
+    expected = up.restore(frame, up.VaryingBlur(grid), **options)
+    np.testing.assert_allclose(np.load("b.npy"), expected, atol=1e-3 * expected.max())
+
+
+@pytest.mark.parametrize(
+    ("order", "image", "cause"),
+    [((2, 3, 0, 1), "YX", "a grid's axes are"), ((0, 1, 2, 3), "ZYX", "blurred in ZYX")],
+)
+def test_a_grid_with_wrong_axes_is_refused(command, order, image, cause):
+    np.save("grid.npy", np.broadcast_to(star(moffat(2)), (3, 3, 41, 41)).transpose(order))
+    np.save("a.npy", STACK[0] if "Z" in image else STACK[0, 0])
+    status, _, err = command(f"restore a.npy -o b.npy --psf grid.npy --axes {image}")
+    assert status == 1 and cause in err
+
+
+def test_auto_lets_the_psf_vary_unless_told_otherwise(command):
+    np.save("a.npy", field_of_stars(coma, side=140))
+    status, _, err = command(f"restore a.npy -o b.npy --psf auto {QUICK}")
+    assert status == 0 and "changes over the field" in err
+    assert "grid" not in command("psf auto:uniform --image a.npy").out
+
+
+def test_auto_looks_only_where_it_is_told_to(command):
+    np.save("a.npy", np.hstack([sky(moffat(n), 8, fluxes=(4, 5), side=80) for n in (2, 4)]))
+    assert command("psf auto:stars,region=0x80x80x80 --image a.npy -o psf.npy").status == 0
+    assert error(np.load("psf.npy"), star(moffat(4))) < 0.06
+
+
 @pytest.mark.parametrize(
     ("line", "cause"),
     [
         ("psf a.npy -o a.npy -f", "never replaced"),
         ("psf gaussian:1 -o psf.png", "would round"),
         ("psf gaussian:1 --figure psf.tif", ".png"),
+        ("psf auto:disc --image a.npy", "did you mean 'disk'"),
+        ("psf auto:at=3 --image a.npy", "at=ROWxCOLUMN"),
+        ("psf auto:disk,shake --image a.npy", "two kinds"),
+        ("psf auto:region=0x0x99x9 --image a.npy", "outside"),
         ("psf auto", "needs the image"),
         ("psf missing.tif", "missing.tif"),
         ("restore a.npy -o b.npy --psf auto", "flat"),

@@ -34,6 +34,25 @@ def sky(profile, stars=25, galaxies=0, rays=0, fluxes=(3, 5.5), seed=0, side=160
     return frame
 
 
+def coma(y, x):
+    """The profile at a place from −1 to 1 along each axis: its tail points outwards."""
+    steps = np.linspace(0, 1, 6)
+    return lambda v, u: sum(
+        moffat(2.2)(v - 4 * y * (t - 0.3), u - 4 * x * (t - 0.3)) * (1.2 - t) for t in steps
+    )
+
+
+def field_of_stars(profile_at, side=200, seed=0):
+    """About 80 stars, each with the profile of its own place, and no two together."""
+    rng, frame = np.random.default_rng(seed), np.zeros((side + 40,) * 2)
+    for place in np.mgrid[12 : side - 8 : 22, 12 : side - 8 : 22].reshape(2, -1).T:
+        row, column = place + rng.integers(-3, 4, 2)
+        profile = profile_at(2 * row / (side - 1) - 1, 2 * column / (side - 1) - 1)
+        image = star(profile, *rng.random(2) - 0.5)
+        frame[row : row + 41, column : column + 41] += 10 ** rng.uniform(4.3, 5.3) * image
+    return rng.poisson(frame[20:-20, 20:-20] + 200).astype(np.float32)
+
+
 def scalar_psf(shape, centre, voxel=(0.25, 0.1), na=1.0, nm=520, index=1.515, path=None):
     """A point at `centre`, by the Fourier transform of a scalar pupil. `path(ρ)` is in µm."""
     k = np.fft.fftfreq(128, voxel[1])

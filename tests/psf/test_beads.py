@@ -44,6 +44,25 @@ def test_hot_and_dead_pixels_and_a_tilted_ground_do_no_harm(measured):
     assert error(measured(raw), psf) < 0.1
 
 
+def test_a_ground_that_rises_with_depth_leaves_no_haze(measured):
+    raw, psf = beads(SEVERAL, power=2, offset=0, peak=1500)
+    raw += np.random.default_rng(1).poisson(np.linspace(0.5, 25, 21)[:, None, None], raw.shape)
+    found = measured(raw)
+    assert found.max() == pytest.approx(psf.max(), rel=0.12)
+
+
+@pytest.mark.parametrize("axes", [(0, 1, 2), (1, 2)])
+@pytest.mark.parametrize("side", [32, 33])
+def test_an_origin_in_the_corner_is_moved_to_the_centre(measured, axes, side):
+    psf = scalar_psf((21, side, side), (10, 16, 16)) ** 2
+    np.testing.assert_allclose(measured(np.fft.ifftshift(psf, axes)), psf / psf.sum(), rtol=1e-12)
+
+
+def test_a_stamp_that_cuts_off_the_wings_is_warned_of(measured):
+    with pytest.warns(UserWarning, match="cuts off its wings"):
+        measured(star(moffat(5))[12:-12, 12:-12])
+
+
 def test_a_cut_out_of_any_shape_loses_its_offset(measured):
     psf = ndimage.gaussian_filter(np.pad(read_psf("motion:13,30"), 12), 0.8)
     raw = np.random.default_rng(0).normal(100.4 + 1e5 * psf, 2).round()
@@ -58,6 +77,7 @@ def test_a_tight_crop_and_a_line_lose_their_offset(measured):
     np.testing.assert_allclose(measured(9 + 1e3 * np.pad(line, 40))[40:-40], line, atol=1e-4)
 
 
+@pytest.mark.filterwarnings("ignore:.*cuts off its wings")
 def test_clean_psfs_pass_unchanged(measured):
     rng = np.random.default_rng(0)
     widefield = scalar_psf((21, 33, 33), (10, 16, 16), na=1.4, path=lambda rho: 0.05 * rho**4)
@@ -65,7 +85,7 @@ def test_clean_psfs_pass_unchanged(measured):
     shapes = [read_psf(spec) for spec in ("airy:2", "box:33", "disk:12", "motion:41,20")]
     draws = [random_kernel(rng, 25, family).double().numpy() for family in [*FAMILIES] * 5]
     counts = (65535 * widefield / widefield.max()).round()
-    for psf in (widefield, counts, np.fft.ifftshift(counts), noisy, *shapes, *draws):
+    for psf in (widefield, counts, noisy, *shapes, *draws):
         np.testing.assert_allclose(measured(psf), psf / psf.sum(), rtol=1e-12)
 
 

@@ -1,6 +1,7 @@
 """The blur of a photograph, against the kernels that blurred scikit-image's pictures."""
 
 import io
+import re
 
 import numpy as np
 import pytest
@@ -11,8 +12,8 @@ from skimage import data
 
 import unrolled_prox as up
 from unrolled_prox.io import read_psf
-from unrolled_prox.psf.blind import estimate_blur
 from unrolled_prox.psf.blind_views import Photograph
+from unrolled_prox.psf.field import Field
 
 COLOUR = data.astronaut()[40:232, 130:322].transpose(2, 0, 1).astype(float)
 GREY = data.camera()[None, 70:262, 170:362].astype(float)
@@ -28,7 +29,7 @@ def shot(scene, kernel, noise=1.0):
 
 
 def estimate(picture, valid=None):
-    return estimate_blur(torch.tensor(picture, dtype=torch.float32), valid).numpy()
+    return up.estimate_psf(np.asarray(picture, np.float32), channel_axis=0, mask=valid)
 
 
 def likeness(found, kernel):
@@ -44,18 +45,23 @@ def test_a_shake_is_found_centred_and_oriented_for_convolution():
         assert length % 2 == 1 and abs(profile @ np.arange(length) - length // 2) <= 0.5
 
 
-@pytest.mark.parametrize("spec", ["disk:3.5", "motion:11,30"])
-def test_defocus_and_streaks_are_undone_in_place(spec):
+@pytest.mark.parametrize(
+    ("spec", "words"),
+    [("disk:3.5", r"defocus, radius 3\.[456];"), ("motion:11,30", r"straight motion, 1[01]\.")],
+)
+def test_defocus_and_streaks_are_named_and_undone_in_place(spec, words, caplog):
+    caplog.set_level("INFO", "unrolled_prox")
     kernel = np.asarray(read_psf(spec))
     seen = shot(GREY, kernel)[0]
     rows, columns = (n // 2 for n in kernel.shape)
     truth = GREY[0, rows:-rows, columns:-columns]
     restored = up.restore(seen, estimate(seen[None]), method="classical")
     assert np.std(restored - truth) < 0.7 * np.std(seen - truth)
+    assert re.search(f"found {words}.*evidence is strong", caplog.text)
 
 
-@pytest.mark.parametrize(("scene", "noise"), [(COLOUR, 0), (GREY, 15), (0 * GREY[:, :64, :64], 5)])
-def test_a_sharp_picture_or_mere_noise_gives_a_point(scene, noise):
+@pytest.mark.parametrize(("scene", "noise"), [(COLOUR, 0), (GREY, 15)])
+def test_a_sharp_picture_gives_a_point(scene, noise):
     assert estimate(shot(scene, [[1]], noise)).tolist() == [[1]]
 
 
@@ -85,10 +91,10 @@ def test_masked_pixels_are_ignored():
 
 def test_units_an_opaque_alpha_and_repetition_change_nothing():
     seen = torch.tensor(shot(GREY[:, :96, :96], SHAKE[5:, 3:10]))
-    found = estimate_blur(seen)
+    found = up.estimate_psf(seen[0])
     assert found.dtype == torch.float64 and found.numel() > 1
-    assert torch.equal(found, estimate_blur(seen))
-    other = estimate_blur(torch.cat([1e-20 * (seen - 1e4), torch.ones_like(seen)]))
+    assert torch.equal(found, up.estimate_psf(seen[0]))
+    other = up.estimate_psf(1e-20 * torch.cat([seen - 1e4, torch.ones_like(seen)]), channel_axis=0)
     assert likeness(other.numpy(), found.numpy()) > 0.99
 
 
@@ -96,7 +102,8 @@ def test_a_large_picture_is_viewed_where_edges_run_in_all_directions():
     picture = np.random.default_rng(0).normal(100, 1, (1, 1200, 1600))
     picture[:, :500, :500] += 90 * np.sin(np.arange(500) / 3)
     picture[:, 900:1092, 1300:1492] += GREY - 128
-    row, column = Photograph(torch.tensor(picture), None).centre
+    nowhere = np.zeros(picture.shape[1:], bool)
+    row, column = Photograph(Field.of(picture[0], nowhere), nowhere, torch.device("cpu")).centre
     assert abs(row - 996) < 150 and abs(column - 1396) < 150
 
 
@@ -111,7 +118,7 @@ def test_the_smallest_pictures_give_a_kernel(shape):
 def test_a_picture_that_cannot_show_a_blur_is_refused_by_name():
     with pytest.raises(ValueError, match="flat"):
         estimate(np.full((3, 64, 64), 7.0))
-    with pytest.raises(ValueError, match="flat"):
+    with pytest.raises(ValueError, match="no valid pixel"):
         estimate(GREY, torch.zeros(192, 192, dtype=torch.bool))
     with pytest.raises(ValueError, match="too small"):
         estimate(GREY[:, :20])

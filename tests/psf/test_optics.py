@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from scipy import signal
+from scipy import signal, special
 
 from tests.psf.instruments import error, scalar_psf
 from unrolled_prox.io import read_psf
@@ -47,6 +47,41 @@ def test_confocal_is_the_excitation_times_what_passes_the_pinhole(pinhole):
     assert error(middle(read_psf(spec), expected.shape), expected) < 0.04
 
 
+def test_two_photons_give_the_square_of_the_exciting_light():
+    expected = middle(
+        scalar_psf((9, 81, 81), (4, 40, 40), (1.5, 0.2), 0.4, 920, 1) ** 2, (9, 21, 21)
+    )
+    found = read_psf("two-photon:na=0.4,excitation=920,voxel=1.5x0.2x0.2")
+    assert error(middle(found, expected.shape), expected) < 0.04
+
+
+def test_a_spinning_disk_is_lit_through_a_whole_lattice_of_holes():
+    lit, seen = (scalar_psf((9, 127, 127), (4, 63, 63), (6, 0.3), 0.4, nm, 1) for nm in (488, 560))
+    unit, disk = 1.22 * 0.56 / 0.4 / 0.3, np.zeros((63, 63))
+    places = np.add.outer(np.arange(-31, 32), 1j * np.arange(-31, 32)) / unit
+    lattice = 3 * np.add.outer(np.arange(-3, 4), np.arange(-3, 4) * np.exp(1j * np.pi / 3)).ravel()
+    for turn in np.exp(1j * np.linspace(0, np.pi / 3, 12, endpoint=False)):
+        disk += (0.5 + unit * (0.5 - np.abs(places[..., None] - turn * lattice))).clip(0, 1).sum(-1)
+    expected = middle(seen * signal.fftconvolve(lit, disk[None], "same"), (9, 21, 21))
+    spec = "spinning-disk:na=0.4,wavelength=560,excitation=488,pitch=3,voxel=3x0.3x0.3"
+    found = middle(read_psf(spec), (17, 21, 21))[::2]
+    # The crosstalk is all that is left far from the focus.
+    np.testing.assert_allclose(found.sum((1, 2)) / found.sum(), expected.sum((1, 2)), rtol=0.2)
+    assert error(found / found.sum(), expected) < 0.1
+
+
+def test_sted_divides_the_confocal_psf_by_a_vortexs_doughnut():
+    optics = "na=0.3,wavelength=650,voxel=0.06x0.06"
+    sted, confocal = (
+        middle(read_psf(spec), (1, 31)).ravel()[15:]
+        for spec in (f"sted:{optics},depletion=775,saturation=12", f"confocal:{optics}")
+    )
+    rho, radii = (np.arange(400) + 0.5) / 400, np.arange(60) * 0.06
+    doughnut = (special.j1(2 * np.pi * 0.3 / 0.775 * np.outer(radii, rho)) @ rho) ** 2
+    expected = confocal / confocal[0] / (1 + 12 * doughnut[:16] / doughnut.max())
+    np.testing.assert_allclose(sted / sted[0], expected, atol=0.015)
+
+
 def test_a_light_sheet_is_half_as_bright_at_half_its_thickness():
     optics = "na=0.5,wavelength=520,index=1.333,voxel=1,0.25,0.25"
     sheet, wide = (
@@ -88,6 +123,9 @@ def test_coarse_sampling_gets_a_warning():
     ("spec", "cause"),
     [
         ("widefield", "needs na=.*wavelength="),
+        ("twophoton:na=1", "needs excitation="),
+        ("sted:na=1,wavelength=650", "needs depletion=.*saturation="),
+        ("spinningdisk:na=1,wavelength=520,pinhole=3,pitch=2", "under its pitch"),
         ("lightsheet:na=1,wavelength=520", "needs sheet="),
         ("widefield:na=1.4,wavelength=520,index=1.33", "must be below the immersion's"),
         ("widefield:na=1.4,wavelength=0.52", "in nm"),

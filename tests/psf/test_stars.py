@@ -5,8 +5,9 @@ import torch
 from scipy import ndimage
 
 from tests.psf.instruments import error, moffat, sky, star
-from unrolled_prox.psf import blind
 from unrolled_prox.psf.estimate import estimate_psf
+from unrolled_prox.psf.field import Field
+from unrolled_prox.psf.stars import find_sky
 
 SEEING = moffat(3)
 
@@ -43,7 +44,7 @@ def test_saturated_stars_are_left_out():
     assert error(estimate_psf(sky(SEEING, 40, fluxes=(4, 6)).clip(0, 5000)), star(SEEING)) < 0.06
 
 
-@pytest.mark.parametrize("filler", [0, np.nan])
+@pytest.mark.parametrize("filler", [0, np.nan, -999])
 @pytest.mark.parametrize("sky_level", [0, 208])
 def test_a_blank_half_and_the_units_do_not_matter(filler, sky_level):
     frame = 1e-18 * (sky(SEEING, 40) - sky_level)
@@ -68,10 +69,15 @@ def cells():
 
 
 @pytest.mark.parametrize("picture", [pywt.data.camera, pywt.data.ascent, pywt.data.aero, cells])
-def test_other_pictures_get_the_blind_estimate(picture, monkeypatch):
-    monkeypatch.setattr(blind, "estimate_blur", lambda image: torch.full((1, 3), 1 / 3))
-    psf = estimate_psf(picture())
-    assert (type(psf), psf.dtype, psf.shape) == (np.ndarray, np.float32, (1, 3))
+def test_other_pictures_are_no_sky(picture):
+    values = picture().astype(float)
+    assert find_sky(Field.of(values, np.zeros(values.shape, bool)), is_known=False) is None
+
+
+def test_stars_on_ragged_clouds_give_their_psf():
+    clouds = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(160, 160)), 4)
+    frame = sky(SEEING, fluxes=(4.2, 5)) + 500 * np.exp(0.6 * clouds / clouds.std())
+    assert error(estimate_psf(frame), star(SEEING)) < 0.1
 
 
 def test_faint_stars_get_a_warning():

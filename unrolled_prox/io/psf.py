@@ -29,7 +29,7 @@ from .steps import Step, describe_steps, steps_of, with_steps
 logger = logging.getLogger(__name__)
 
 # The share of a PSF's light whose loss shows as a box round a bright star.
-_CUT_OFF = 0.02
+_CUT_OFF = 0.01
 
 
 def read_psf(

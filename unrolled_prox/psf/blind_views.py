@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
@@ -41,12 +42,15 @@ class Photograph:
             f"the picture, {field.values.shape}, is too small to show its blur: it needs"
             f" {_LEAST_SIDE} pixels a side",
         )
+        # Where noise merely grazes the limit, as on white paper, the pixels are nearly right.
+        solid = ndimage.binary_opening(field.clipped, np.ones((5, 5)))
+        solid = ndimage.binary_dilation(solid, iterations=3, mask=field.clipped)
         self.plane, valid, clipped = (
             torch.from_numpy(each).to(device)
             for each in (
                 np.nan_to_num(field.values),
                 np.isfinite(field.values) & ~covered,
-                field.clipped,
+                solid,
             )
         )
         if _edges(self.plane, valid & ~clipped) > (1 - _MOST_CLIPPED) * _edges(self.plane, valid):

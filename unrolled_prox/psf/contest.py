@@ -14,9 +14,16 @@ from .blind import free_form, refined
 from .blind_views import Photograph
 from .evidence import SOFT, Judge
 from .field import Field
-from .fitted_shapes import Candidate, fitted_disk, fitted_gaussian, fitted_line, fitted_moffat
+from .fitted_shapes import (
+    Candidate,
+    fitted_disk,
+    fitted_gaussian,
+    fitted_line,
+    fitted_moffat,
+    softness,
+)
 from .lamps import find_lamps, shared_shape
-from .shapes import shape_from_spec
+from .sources import window
 from .stars import Sky, find_sky
 
 _SHAPES: dict[str, Callable[[Judge, float], Candidate]] = {
@@ -27,7 +34,7 @@ _SHAPES: dict[str, Callable[[Judge, float], Candidate]] = {
 }
 KINDS = (*_SHAPES, "shake", "lamps", "stars")
 # The lead, in nats per pixel, that a blur needs over no blur. `blind.py evidence` measures it.
-CLEAR = 0.005
+CLEAR, _STRONG = 0.005, 0.02
 # A shape that starts this far behind the best so far is not fitted more closely.
 _HOPELESS = 0.02
 # Points that share a shape show the blur directly. It stands unless the rest of the picture is
@@ -68,7 +75,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
     photograph = Photograph(field, covered & (are_witnesses or not is_bare), device)
     judge = Judge(photograph.view(1, _JUDGED_SIDE))
     require(judge.pixels > 0, "too little of the picture is usable to show its blur; mask less")
-    sharp = max(judge(psf) for psf in (_POINT, *map(_soft, (SOFT - 0.15, SOFT + 0.05))))
+    sharp = max(judge(psf) for psf in (_POINT, *map(softness, (SOFT - 0.15, SOFT + 0.05))))
     if kind is not None:
         best = _shake(photograph, judge) if kind == "shake" else _SHAPES[kind](judge, -math.inf)
         return Finding(best.psf, f"{best.words}, as asked; {_sureness(best.evidence - sharp)}")
@@ -80,7 +87,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         ]
         return Finding(*max(rivals, key=lambda rival: rival.evidence)[:2])
 
-    rivals = [_shake(photograph, judge)]
+    rivals = [_wary(_shake(photograph, judge), judge, sharp)]
     for name, fitted in _SHAPES.items():
         # The Gaussian starts narrow, so it need only keep up with no blur.
         bar = max(sharp, *(rival.evidence if name != "gaussian" else sharp for rival in rivals))
@@ -100,6 +107,18 @@ def _shake(photograph: Photograph, judge: Judge) -> Candidate:
     return _free(psf, f"camera shake or another free shape, {max(psf.shape)} pixels wide", judge)
 
 
+def _wary(shake: Candidate, judge: Judge, sharp: float) -> Candidate:
+    """Make a free shape that is mostly a point beat that point alone, and strongly.
+
+    A lens's softness need not be round, and specks round it fit any fine pattern a little.
+    """
+    peak = np.array(np.unravel_index(shake.psf.argmax(), shake.psf.shape))
+    core = shake.psf[window(peak, 1)]
+    if core.sum() < 0.5:
+        return shake
+    return shake._replace(evidence=shake.evidence - max(judge(core) - sharp, 0) - (_STRONG - CLEAR))
+
+
 def _free(psf: np.ndarray, words: str, judge: Judge) -> Candidate:
     """Charge a kernel for the samples that were fitted to the picture, as Akaike does."""
     samples = int(np.count_nonzero(psf > 0.02 * psf.max()))
@@ -107,18 +126,14 @@ def _free(psf: np.ndarray, words: str, judge: Judge) -> Candidate:
 
 
 def _sureness(lead: float) -> str:
-    word = "strong" if lead > 4 * CLEAR else "clear" if lead > CLEAR else "weak"
+    word = "strong" if lead > _STRONG else "clear" if lead > CLEAR else "weak"
     verdict = f"the evidence is {word}" if lead > 0 else "the evidence is against it"
     return f"{verdict} ({lead:+.3f} nats per pixel over no blur)"
 
 
-def _soft(sigma: float) -> np.ndarray:
-    return shape_from_spec("gaussian", str(sigma), 2)
-
-
 def _is_wide(psf: np.ndarray) -> bool:
     """Say whether it spreads a point over more pixels than a sharp photograph's lens may."""
-    return bool((psf**2).sum() < (_soft(SOFT) ** 2).sum())
+    return bool((psf**2).sum() < (softness(SOFT) ** 2).sum())
 
 
 def _likeness(one: np.ndarray, other: np.ndarray) -> float:

@@ -46,7 +46,9 @@ def cut_out(field: Field, points: list[Source], sources: list[Source], core: np.
             for each, point, height in zip(others, points, heights, strict=True):
                 each += step * (height * _neighbours(point, sources, rings, reach) - each)
     # The neighbours are not quite round, so a part of their light remains.
-    noises = np.hypot(field.noise, 0.1 * others) / heights
+    noises = (
+        np.hypot([_noises_round(field, point, reach) for point in points], 0.1 * others) / heights
+    )
     variances = noises**2 + field.quantum / heights * np.nan_to_num(quantile(images, 0.5)).clip(0)
     is_foreign = _is_foreign(images, variances) | (others > 0.02 * heights)
     images[is_foreign & (core < 0.1)] = np.nan
@@ -77,7 +79,7 @@ def _centred(field: Field, point: Source, reach: np.ndarray) -> np.ndarray:
     centre = point.centre - [side.start for side in box]
     values -= _ground(values, rim(values.shape, centre, point.widths))
     # Dead pixels are as good as missing.
-    is_known = (values > -6 * field.noise - 0.1 * point.height) & ~field.clipped[box]
+    is_known = (values > -6 * field.noises.max() - 0.1 * point.height) & ~field.clipped[box]
     # A spline flattens a peak of one or two pixels, but far less on a scale that compresses its
     # top. The scale is linear within the noise, which therefore still averages to 0.
     knee = max(0.4 * np.nanmax(values[window(centre, 1)]), 10 * field.noise)
@@ -89,6 +91,14 @@ def _centred(field: Field, point: Source, reach: np.ndarray) -> np.ndarray:
         known = make_interp_spline(old, known, 1, axis=axis)(inside)
         np.moveaxis(known, axis, 0)[np.abs(new - inside) > 0.5] = 0
     return np.where(known > 0.9, knee * np.sinh(values), np.nan)
+
+
+def _noises_round(field: Field, point: Source, reach: np.ndarray) -> np.ndarray:
+    """Return the ground's noise in each plane of the point's cut-out."""
+    if len(reach) == 2:
+        return field.noises
+    planes = round(point.centre[0]) + np.arange(-reach[0], reach[0] + 1)
+    return field.noises.take(planes, 0, mode="clip")
 
 
 def _ground(values: np.ndarray, is_rim: np.ndarray) -> np.ndarray:

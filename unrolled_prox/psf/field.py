@@ -31,6 +31,7 @@ class Field:
         clipped: Where the detector was saturated.
         noise: The standard deviation of one pixel of the ground.
         quantum: The size of one count. Light of height h has a variance of about h times this.
+        noises: The same as `noise` for each plane, where a brighter ground makes it larger.
     """
 
     values: np.ndarray
@@ -38,6 +39,7 @@ class Field:
     clipped: np.ndarray
     noise: float
     quantum: float
+    noises: np.ndarray
 
     @classmethod
     def of(cls, image: np.ndarray, clipped: np.ndarray) -> "Field":
@@ -53,8 +55,8 @@ class Field:
         part = some_patches(Pixels(values[None], valid[None]))(values[None])
         detector = survey_detector(Raw(part[:, None]), Known(is_wary=True)).detector
         (noise, screen, _), scale = detector.planes[0], detector.scale
-        if image.ndim == 3:
-            values -= _ground_by_depth(values)
+        levels, spreads = _ground_by_depth(values) if image.ndim == 3 else np.zeros((2, 1, 1))
+        values -= levels
         relief, hot = np.nan_to_num(values - _ground(values)), np.zeros(image.shape, bool)
         if screen is not None:
             for index in np.ndindex(image.shape[:-2]):  # A plane at a time, to spare memory.
@@ -63,7 +65,7 @@ class Field:
         values[hot] += level - relief[hot]
         relief[hot] = level
         sigma = max(math.sqrt(variance_at(noise.law, 0)) * scale, 1e-6)
-        return cls(values, relief, clipped & ~hot, sigma, quantum)
+        return cls(values, relief, clipped & ~hot, sigma, quantum, spreads.clip(sigma))
 
     def on_ragged_ground(self) -> "Field":
         """Return the `(Y, X)` field with a ground that follows a nebula, and any wide source."""
@@ -72,7 +74,15 @@ class Field:
         levels = np.array([np.median(row, (1, 2)) for row in squares[::_NEAR_STEP, ::_NEAR_STEP]])
         centres = [np.arange(0, n, _NEAR_STEP) for n in known.shape]
         ground = _spread(levels, centres, known.shape)
-        return replace(self, relief=np.nan_to_num(self.values - ground))
+        relief = self.values - ground
+        # What is left of the ground counts as noise. Stars only add, so read it on the dark side.
+        low, middle = np.percentile(
+            sample(ndimage.gaussian_filter(np.nan_to_num(relief), 0.7) + 0 * relief), [16, 50]
+        )
+        noise = max(self.noise, float(middle - low) / smoothed_noise(0.7, 2))
+        return replace(
+            self, relief=np.nan_to_num(relief), noise=noise, noises=np.full((1, 1), noise)
+        )
 
 
 def require_detail(image: np.ndarray) -> None:
@@ -132,14 +142,14 @@ def _spread(levels: np.ndarray, centres: list[np.ndarray], shape: tuple[int, ...
 
 
 def _ground_by_depth(values: np.ndarray) -> np.ndarray:
-    """Return each plane's mean level in the darkest columns, which lie furthest from any bead."""
+    """Return each plane's mean and deviation in the darkest columns, furthest from any bead."""
     is_known = np.isfinite(values)
     totals = np.where(is_known, values, 0).sum(0) / is_known.sum(0).clip(1)
     totals = np.where(is_known.any(0), ndimage.gaussian_filter(totals, 3), np.inf)
     is_dark = totals <= np.quantile(totals[np.isfinite(totals)], 0.25)
     planes = (sample(plane[is_dark]) for plane in values)
-    levels = [each[bulk(each)].mean() if each.size else 0 for each in planes]
-    return np.array(levels, np.float32)[:, None, None]
+    grounds = [each[bulk(each)] if each.size else np.zeros(1) for each in planes]
+    return np.array([(each.mean(), each.std()) for each in grounds], np.float32).T[..., None, None]
 
 
 def _median_around(relief: np.ndarray, where: np.ndarray) -> np.ndarray:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import special
+from scipy import signal, special
 
-from .evidence import Judge
+from .evidence import SOFT, Judge
 from .shapes import shape_from_spec
 
 _RINGS = 160
@@ -17,6 +17,7 @@ _RINGS = 160
 _COARSE, _FINE = 1.35, 1.04
 _MOST_STEPS = 8
 _FLAT = 5e-4  # A step that gains less, in nats per pixel, is not worth taking.
+_SOFTNESS_GAINS = 0.1  # At most, in nats per pixel.
 _BETA = 3  # Of the Moffat: between a telescope's 2.5 and the 4.8 of turbulence alone.
 
 
@@ -31,12 +32,10 @@ class Candidate(NamedTuple):
 def fitted_disk(judge: Judge, bar: float) -> Candidate:
     """Return the best disk. Here and below, one whose evidence starts under `bar` is left rough."""
 
-    @functools.cache
-    def disk(radius: float) -> Candidate:
-        return _weighed(judge, f"disk:{radius:.4g}", f"defocus, radius {radius:.1f}")
+    def disk(radius: float) -> tuple[str, str]:
+        return f"disk:{radius:.4g}", f"defocus, radius {radius:.1f}"
 
-    radius = max(_likely_radii(judge), key=lambda radius: disk(radius).evidence)
-    return _climbed(disk, radius, _FINE, bar)
+    return _with_zeros(judge, disk, _likely_radii(judge), bar)
 
 
 def fitted_line(judge: Judge, bar: float) -> Candidate:
@@ -49,11 +48,11 @@ def fitted_line(judge: Judge, bar: float) -> Candidate:
     down, across = (np.average(z[near], weights=cepstrum[near].clip(None, -1e-9)) for z in (y, x))
     degrees = math.degrees(math.atan2(-down, across)) % 180
 
-    def line(length: float) -> Candidate:
+    def line(length: float) -> tuple[str, str]:
         words = f"straight motion, {length:.1f} pixels at {degrees:.0f} degrees"
-        return _weighed(judge, f"motion:{length:.4g},{degrees:.4g}", words)
+        return f"motion:{length:.4g},{degrees:.4g}", words
 
-    return _climbed(line, math.hypot(down, across), _FINE, bar)
+    return _with_zeros(judge, line, [math.hypot(down, across)], bar)
 
 
 def fitted_gaussian(judge: Judge, bar: float) -> Candidate:
@@ -70,10 +69,30 @@ def fitted_moffat(judge: Judge, bar: float) -> Candidate:
     return _climbed(moffat, 2.6, _COARSE, bar)
 
 
-def _weighed(judge: Judge, spec: str, words: str) -> Candidate:
+def _with_zeros(
+    judge: Judge, shape: Callable[[float], tuple[str, str]], sizes: list[float], bar: float
+) -> Candidate:
+    """Fit a hard-edged shape, from the best of some sizes, to a crisp or a soft scene.
+
+    A smooth shape takes up the scene's softness by itself, and would otherwise win by that.
+    """
+    weighed = functools.cache(lambda size, is_soft: _weighed(judge, *shape(size), is_soft))
+    start = max(sizes, key=lambda size: weighed(size, False).evidence)
+    # Softness cannot make up for zeros that the picture does not have.
+    is_near = weighed(start, False).evidence > bar - _SOFTNESS_GAINS
+    is_soft = is_near and weighed(start, True).evidence > weighed(start, False).evidence
+    return _climbed(lambda size: weighed(size, is_soft), start, _FINE, bar)
+
+
+def _weighed(judge: Judge, spec: str, words: str, is_soft: bool = False) -> Candidate:
     name, _, numbers = spec.partition(":")
     psf = shape_from_spec(name, numbers, 2)
-    return Candidate(psf, words, judge(psf))
+    return Candidate(psf, words, judge(signal.convolve(psf, softness(SOFT)) if is_soft else psf))
+
+
+def softness(sigma: float) -> np.ndarray:
+    """Return the blur that a sharp photograph's own lens may have."""
+    return shape_from_spec("gaussian", str(sigma), 2)
 
 
 def _climbed(

@@ -1,5 +1,6 @@
 """Lamps and glints in a dark picture. Each draws the kernel, even if its middle is clipped."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,9 +14,11 @@ from .sources import window
 _SQUARE = np.ones((3, 3), bool)
 _REACH = 64  # No trail is followed further from its brightest place, in pixels.
 # A lamp outshines the rest of the picture by this many times that rest's range.
-_BRIGHT = 1.0
+_BRIGHT = 1.5
 # A trail is followed down to this share of its height.
 _TRAIL = 0.1
+# Compression and noise spread clipped values down to this share of the top.
+_NEAR_TOP = 0.95
 _MOST_LAMPS = 40
 # Shapes agree from this correlation on. Unrelated trails of one size reach about 0.7.
 _ALIKE = 0.85
@@ -40,6 +43,7 @@ def find_lamps(field: Field) -> tuple[list[Lamp], np.ndarray]:
     """Return the brightest lamps that are whole, and where any lamp or its fringe lies."""
     low, high = np.percentile(sample(field.values), [5, 85])
     bright = _BRIGHT * max(high - low, 5 * field.noise)
+    field = _with_clipped_top(field)
     covered = np.zeros(field.relief.shape, bool)
     labels, _ = ndimage.label((field.relief > bright) & (field.values > high + bright), _SQUARE)
     peaks = []
@@ -60,7 +64,7 @@ def shape_at(field: Field, place: np.ndarray) -> np.ndarray:
     box = window(place, 5)
     near = field.relief[box]
     peak = np.add(np.unravel_index(near.argmax(), near.shape), [side.start for side in box])
-    lamp = _lamp(field, peak, np.zeros(field.relief.shape, bool))
+    lamp = _lamp(_with_clipped_top(field), peak, np.zeros(field.relief.shape, bool))
     require(
         lamp is not None and near.max() > 10 * field.noise,
         f"no whole star or lamp stands out at row {place[0]:g}, column {place[1]:g}; point at one"
@@ -104,6 +108,13 @@ def shared_shape(lamps: list[Lamp]) -> Shared:
     return Shared(trimmed(kernel), len(members), float(np.log(fluxes).std()))
 
 
+def _with_clipped_top(field: Field) -> Field:
+    """Take the brightest pixels for mere bounds. If they are not, that loses only a few."""
+    return replace(
+        field, clipped=field.clipped | (field.values > _NEAR_TOP * np.nanmax(field.values))
+    )
+
+
 def _lamp(field: Field, peak: np.ndarray, covered: np.ndarray) -> Lamp | None:
     """Mark the patch round a peak as covered, and return it unless it is cut off."""
     box = window(peak, _REACH)
@@ -137,7 +148,7 @@ def _common_factor(lights: np.ndarray, clipped: np.ndarray) -> tuple[np.ndarray,
         shapes = np.where(clipped, np.maximum(lights / fluxes, kernel), lights / fluxes)
         # A neighbour or a lamp of another size is far from the rest, and so counts for little.
         misfits = ((shapes - kernel) ** 2).sum((1, 2), keepdims=True) / (kernel**2).sum()
-        weights = np.where(clipped & (shapes == kernel), 0.05, 1) / (misfits + 0.01)
+        weights = np.where(clipped & (shapes == kernel), 1e-3, 1) / (misfits + 0.01)
         kernel = (weights * shapes).sum(0) / weights.sum(0)
         kernel /= kernel.sum()
     # What is left of the grounds is a faint haze.

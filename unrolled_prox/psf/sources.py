@@ -59,7 +59,7 @@ class Source(NamedTuple):
 def find_sources(field: Field) -> list[Source]:
     """Return the brightest sources, without cosmic rays and the rings and spikes of others."""
     smooth = ndimage.gaussian_filter(field.relief, _SMOOTHING)
-    noise = field.noise * smoothed_noise(_SMOOTHING, smooth.ndim)
+    noise = field.noises * smoothed_noise(_SMOOTHING, smooth.ndim)
     is_peak = (smooth > _LEAST_PEAK * noise) & (smooth == ndimage.maximum_filter(smooth, 3))
     peaks = np.argwhere(is_peak)[np.argsort(-smooth[is_peak], kind="stable")[:_MOST_PEAKS]]
     heights, is_open = smooth[tuple(peaks.T)], np.ones(len(peaks), bool)

@@ -26,9 +26,9 @@ def light_beyond(psf: np.ndarray) -> float:
         return 0.0
     y, x = np.abs(np.indices(psf.shape) - np.array(psf.shape)[:, None, None] // 2)
     frames, inner = np.maximum(y, x), 2 * reach // 3
-    within, edge = (float(np.median(psf[frames == n])) for n in (inner, reach))
+    within, edge = (float(psf[frames == n].mean()) for n in (inner, reach))
     # A box, a disk or a streak has no wings.
-    if not 0 < edge < min(within, psf.max() / 10):
+    if psf[frames == reach].min() <= 0 or edge >= min(within, psf.max() / 10):
         return 0.0
     power = math.log(within / edge) / math.log(reach / inner)
     # The frame at distance n has 8n samples. Diffraction's wings, of power 3, are the slowest.

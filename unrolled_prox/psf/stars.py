@@ -10,6 +10,7 @@ from .sources import Source, find_sources, points_among
 
 _BLOTCH = 12  # From this FWHM on, peaks may be the bright parts of a dim, noisy photograph.
 _CLEAR = 40  # The signal from which a source's shape is well measured.
+_MANY = 8
 
 
 class Sky(NamedTuple):
@@ -56,7 +57,10 @@ def _are_stars(sources: list[Source]) -> bool:
         for group in (points, sources)
     )
     # In a crowd of cells or letters some are alike by chance. Defocused stars are all alike.
-    return len(points) >= 3 and alike >= total * (0.6 if _have_edges(points) else 0.2)
+    if len(points) < 3 or _have_edges(points):
+        return len(points) >= 3 and alike >= 0.6 * total
+    # Among a galaxy's knots the stars are few, but chance does not make so many alike.
+    return alike >= min(0.2 * total, _MANY)
 
 
 def _are_celestial(sources: list[Source]) -> bool:
