@@ -48,7 +48,8 @@ def test_a_ground_that_rises_with_depth_leaves_no_haze(measured):
     raw, psf = beads(SEVERAL, power=2, offset=0, peak=1500)
     raw += np.random.default_rng(1).poisson(np.linspace(0.5, 25, 21)[:, None, None], raw.shape)
     found = measured(raw)
-    assert found.max() == pytest.approx(psf.max(), rel=0.12)
+    # Haze would take light from the core. The faintest wings are lost in the noise.
+    assert psf.max() < found.max() < 1.2 * psf.max()
 
 
 @pytest.mark.parametrize("axes", [(0, 1, 2), (1, 2)])

@@ -62,7 +62,9 @@ def test_a_spinning_disk_is_lit_through_a_whole_lattice_of_holes():
     lattice = 3 * np.add.outer(np.arange(-3, 4), np.arange(-3, 4) * np.exp(1j * np.pi / 3)).ravel()
     for turn in np.exp(1j * np.linspace(0, np.pi / 3, 12, endpoint=False)):
         disk += (0.5 + unit * (0.5 - np.abs(places[..., None] - turn * lattice))).clip(0, 1).sum(-1)
-    expected = middle(seen * signal.fftconvolve(lit, disk[None], "same"), (9, 21, 21))
+    pixel = np.outer(*[[1, 22, 1]] * 2)[None]  # The mean of a parabola over each pixel.
+    image = seen * signal.fftconvolve(lit, disk[None], "same")
+    expected = middle(signal.convolve(image, pixel, "same"), (9, 21, 21))
     spec = "spinning-disk:na=0.4,wavelength=560,excitation=488,pitch=3,voxel=3x0.3x0.3"
     found = middle(read_psf(spec), (17, 21, 21))[::2]
     # The crosstalk is all that is left far from the focus.

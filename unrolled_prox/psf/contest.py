@@ -23,7 +23,8 @@ from .fitted_shapes import (
     softness,
 )
 from .lamps import find_lamps, shared_shape
-from .sources import window
+from .resampling import resampled
+from .sources import points_among, window
 from .stars import Sky, find_sky
 
 _SHAPES: dict[str, Callable[[Judge, float], Candidate]] = {
@@ -39,9 +40,10 @@ CLEAR, _STRONG = 0.005, 0.02
 _HOPELESS = 0.02
 # Points that share a shape show the blur directly. It stands unless the rest of the picture is
 # against it by this much, as a sharp picture is against any blur.
-_REFUTED = 0.1
+_REFUTED = 0.25
 # Lamps differ in flux, by at least this deviation of its logarithm. Letters and dots do not.
 _VARIETY = 0.2
+_OPEN = 0.07  # A wide shape that falls short of no blur by less is still mentioned.
 _JUDGED_SIDE = 320
 _POINT = np.ones((1, 1))
 
@@ -63,10 +65,8 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         require(count > 0, "no lamp stands out of the picture; point at one, or name no kind")
         return Finding(shared, by_lamps)
     are_witnesses = count >= len(lamps) / 3 and variety > _VARIETY
-    # The knots of a trail would pass for stars.
-    is_trail = are_witnesses and _likeness(shared, np.rot90(shared)) < 0.85
-    may_be_sky = kind == "stars" or (kind is None and not is_trail)
-    if may_be_sky and (sky := find_sky(field, is_known=kind == "stars")):
+    sky = find_sky(field, is_known=kind == "stars") if kind in (None, "stars") else None
+    if sky and (kind or not (are_witnesses and _are_knots_of(shared, sky))):
         return Finding(psf_from_points(*sky, "star"), "the shape that the stars share", sky)
 
     # A lamp is far outside what the scene's model allows for, and would decide alone. But light
@@ -75,7 +75,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
     photograph = Photograph(field, covered & (are_witnesses or not is_bare), device)
     judge = Judge(photograph.view(1, _JUDGED_SIDE))
     require(judge.pixels > 0, "too little of the picture is usable to show its blur; mask less")
-    sharp = max(judge(psf) for psf in (_POINT, *map(softness, (SOFT - 0.15, SOFT + 0.05))))
+    sharp = _no_blur(judge)
     if kind is not None:
         best = _shake(photograph, judge) if kind == "shake" else _SHAPES[kind](judge, -math.inf)
         return Finding(best.psf, f"{best.words}, as asked; {_sureness(best.evidence - sharp)}")
@@ -87,7 +87,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         ]
         return Finding(*max(rivals, key=lambda rival: rival.evidence)[:2])
 
-    rivals = [_wary(_shake(photograph, judge), judge, sharp)]
+    rivals = [shake := _wary(_shake(photograph, judge), judge, sharp)]
     for name, fitted in _SHAPES.items():
         # The Gaussian starts narrow, so it need only keep up with no blur.
         bar = max(sharp, *(rival.evidence if name != "gaussian" else sharp for rival in rivals))
@@ -96,10 +96,28 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         rivals.append(_free(shared, by_lamps, judge))
     best = max(rivals, key=lambda rival: rival.evidence)
     lead = best.evidence - sharp
-    if lead < CLEAR or not _is_wide(best.psf):
-        doubt = f" (there is weak evidence of {best.words})" * (CLEAR / 2 < lead < CLEAR)
-        return Finding(_POINT, f"no blur, so only noise is removed{doubt}")
-    return Finding(best.psf, f"{best.words}; {_sureness(lead)}")
+    if lead < CLEAR and _core(shake.psf).sum() < 0.5 and judge.pixels > 64**2:
+        # A long shake is seldom right to the pixel, but may be in a view of half the size.
+        coarse = Judge(photograph.view(2, _JUDGED_SIDE))
+        halved = _free(resampled(shake.psf, (2, 2), (2, 2)), "", coarse)
+        best, lead = shake, halved.evidence - _no_blur(coarse)
+    if lead >= CLEAR and _is_wide(best.psf):
+        return Finding(best.psf, f"{best.words}; {_sureness(lead)}")
+    is_open = lead > -_OPEN and _core(best.psf).sum() < 0.5
+    doubt = f"; there may be {best.words}, which naming its kind would force" * bool(is_open)
+    return Finding(_POINT, f"no blur that the evidence bears out, so only noise is removed{doubt}")
+
+
+def _no_blur(judge: Judge) -> float:
+    """Return the evidence for a sharp picture, through a lens of any usual softness."""
+    return max(judge(psf) for psf in (_POINT, *map(softness, (SOFT - 0.15, SOFT + 0.05))))
+
+
+def _are_knots_of(trail: np.ndarray, sky: Sky) -> bool:
+    """Say whether what passed for stars is only parts of a larger shape that is not round."""
+    areas = [4 * math.pi * np.linalg.det(p.covariance) ** 0.5 for p in points_among(sky.sources)]
+    area = 1 / (signal.convolve(trail, softness(SOFT)) ** 2).sum()
+    return _likeness(trail, np.rot90(trail)) < 0.85 and area > 1.3 * np.median(areas or [0])
 
 
 def _shake(photograph: Photograph, judge: Judge) -> Candidate:
@@ -112,11 +130,15 @@ def _wary(shake: Candidate, judge: Judge, sharp: float) -> Candidate:
 
     A lens's softness need not be round, and specks round it fit any fine pattern a little.
     """
-    peak = np.array(np.unravel_index(shake.psf.argmax(), shake.psf.shape))
-    core = shake.psf[window(peak, 1)]
+    core = _core(shake.psf)
     if core.sum() < 0.5:
         return shake
     return shake._replace(evidence=shake.evidence - max(judge(core) - sharp, 0) - (_STRONG - CLEAR))
+
+
+def _core(psf: np.ndarray) -> np.ndarray:
+    """Return the 3×3 samples round the peak."""
+    return psf[window(np.array(np.unravel_index(psf.argmax(), psf.shape)), 1)]
 
 
 def _free(psf: np.ndarray, words: str, judge: Judge) -> Candidate:

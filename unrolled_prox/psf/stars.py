@@ -25,21 +25,34 @@ def find_sky(field: Field, is_known: bool) -> Sky | None:
     if (sources := _sources_if_sky(field)) is not None:
         return Sky(field, sources)
     ragged = field.on_ragged_ground()
-    sources = find_sources(ragged) if is_known else _sources_if_sky(ragged)
-    return None if sources is None else Sky(ragged, sources)
+    sources = find_sources(ragged) if is_known or _is_one_sided(ragged) else []
+    return Sky(ragged, sources) if is_known or _are_stars(_telling(sources)) else None
+
+
+def _levels(field: Field) -> tuple[np.ndarray, np.ndarray]:
+    """Return the smoothed relief, and its low, middle and high level."""
+    smooth = np.where(np.isnan(field.values), np.nan, ndimage.gaussian_filter(field.relief, 0.7))
+    return smooth, np.percentile(sample(smooth), [1, 50, 99.9])
+
+
+def _is_one_sided(field: Field) -> bool:
+    """Stars only add light, whereas a photograph's detail is as often dark as bright."""
+    low, ground, high = _levels(field)[1]
+    return bool(high - ground > 3 * (ground - low))
+
+
+def _telling(sources: list[Source]) -> list[Source]:
+    """What is cut off says nothing either way."""
+    return [each for each in sources if each.flaw not in ("at the edge", "partly masked")]
 
 
 def _sources_if_sky(field: Field) -> list[Source] | None:
-    smooth = np.where(np.isnan(field.values), np.nan, ndimage.gaussian_filter(field.relief, 0.7))
-    low, ground, high = np.percentile(sample(smooth), [1, 50, 99.9])
-    # Stars only add light, whereas a photograph's detail is as often dark as bright.
-    is_one_sided = high - ground > 3 * (ground - low)
+    smooth, (low, ground, high) = _levels(field)
     is_blank = np.ptp(np.percentile(sample(field.values), [10, 90])) < 3.5 * field.noise
-    if not (is_one_sided or is_blank):
+    if not (is_blank or _is_one_sided(field)):
         return None
     sources = find_sources(field)
-    # What is cut off says nothing either way.
-    telling = [each for each in sources if each.flaw not in ("at the edge", "partly masked")]
+    telling = _telling(sources)
     if not sources:  # Nothing but noise is an empty sky.
         return sources if is_blank and np.nanmax(np.abs(smooth)) < 3 * field.noise else None
     # With few stars to go by, the ground must be bare noise, far under what shines.
