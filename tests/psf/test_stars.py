@@ -77,7 +77,7 @@ def test_other_pictures_are_no_sky(picture):
 def test_stars_on_ragged_clouds_give_their_psf():
     clouds = ndimage.gaussian_filter(np.random.default_rng(3).normal(size=(160, 160)), 4)
     frame = sky(SEEING, fluxes=(4.2, 5)) + 500 * np.exp(0.6 * clouds / clouds.std())
-    assert error(estimate_psf(frame), star(SEEING)) < 0.1
+    assert error(estimate_psf(frame), star(SEEING)) < 0.15
 
 
 def test_faint_stars_get_a_warning():

@@ -44,6 +44,7 @@ _REFUTED = 0.25
 # Lamps differ in flux, by at least this deviation of its logarithm. Letters and dots do not.
 _VARIETY = 0.2
 _OPEN = 0.07  # A wide shape that falls short of no blur by less is still mentioned.
+_ALIKE = 0.85  # The correlation from which two kernels have one shape.
 _JUDGED_SIDE = 320
 _POINT = np.ones((1, 1))
 
@@ -83,8 +84,10 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         rivals = [
             Candidate(shared, by_lamps, evidence + CLEAR),
             _free(refined(photograph, shared), f"{by_lamps}, refined on the edges", judge),
-            fitted_disk(judge, evidence),
         ]
+        # Bright lamps that are out of focus leave only their outline.
+        disk = fitted_disk(judge, evidence)
+        rivals += [disk] * (_likeness(disk.psf, shared) > _ALIKE)
         return Finding(*max(rivals, key=lambda rival: rival.evidence)[:2])
 
     rivals = [shake := _wary(_shake(photograph, judge), judge, sharp)]
@@ -114,10 +117,14 @@ def _no_blur(judge: Judge) -> float:
 
 
 def _are_knots_of(trail: np.ndarray, sky: Sky) -> bool:
-    """Say whether what passed for stars is only parts of a larger shape that is not round."""
-    areas = [4 * math.pi * np.linalg.det(p.covariance) ** 0.5 for p in points_among(sky.sources)]
+    """Say whether what passed for stars is only parts of a trail."""
+    points = points_among(sky.sources)
+    areas = [4 * math.pi * np.linalg.det(point.covariance) ** 0.5 for point in points]
     area = 1 / (signal.convolve(trail, softness(SOFT)) ** 2).sum()
-    return _likeness(trail, np.rot90(trail)) < 0.85 and area > 1.3 * np.median(areas or [0])
+    is_larger = area > 1.3 * np.median(areas or [0])
+    # A star's window is a Gaussian, which holds only a trail that is straight.
+    is_bent = _likeness(trail, trail[::-1, ::-1]) < _ALIKE and area > np.median(areas or [0]) / 3
+    return bool(is_bent or (is_larger and _likeness(trail, np.rot90(trail)) < _ALIKE))
 
 
 def _shake(photograph: Photograph, judge: Judge) -> Candidate:

@@ -23,7 +23,7 @@ from torch.nn.functional import pad, unfold
 from .blind_views import View
 
 SOFT = 0.7  # The standard deviation of a soft edge in a sharp photograph, in pixels.
-_BLOCK = 4
+_BLOCK, _LEAST_BLOCKS = 4, 100
 _MARGIN = 24  # Unseen pixels that part opposite borders on the periodic grid.
 _EDGE_ANGLES, _SECTORS = 8, 36
 # A block's variances over the picture's: of the scene, and of noise that changes with the light.
@@ -47,8 +47,6 @@ class Judge:
         self.shape = rows, columns = [fft.next_fast_len(n + _MARGIN, True) for n in plane.shape]
         margins = (0, columns - plane.shape[1], 0, rows - plane.shape[0])
         self.unseen = 1 - pad(valid, margins).float()
-        self.is_whole = _blocks(self.unseen).sum(1) == 0
-        self.pixels = int(self.is_whole.sum()) * _BLOCK**2
         # For each offset, the share of the seen pixels that it takes to an unseen one.
         overlaps = torch.fft.irfft2(torch.fft.rfft2(1 - self.unseen).abs().square(), self.shape)
         self.leaving = 1 - overlaps / valid.sum()
@@ -64,6 +62,8 @@ class Judge:
 
         plane = pad(((plane - plane[valid].mean()) / view.noise).where(valid, 0), margins)
         self.plane = self._filled(plane, self.rough**2, 4 * _FILL_STEPS)
+        self.counts = _telling(self.plane, self.unseen)
+        self.pixels = int(self.counts.sum()) * _BLOCK**2
         self.power = torch.fft.rfft2(self.plane).abs().square() / valid.sum()
         self.peaks = _peaks(self.power)
 
@@ -79,7 +79,7 @@ class Judge:
         scenes = self.scenes * (scene * self.rough * self.weights).sum()
         scenes = torch.cat([scenes, scene[None]]) * (passed * self.peaks * precision)
         blocks = _mixture(
-            _blocks(white)[self.is_whole],
+            _blocks(white)[self.counts],
             self._covariances(scenes),
             self._covariances(precision[None])[0],
         )
@@ -145,6 +145,18 @@ class Judge:
 
 def _blocks(plane: Tensor) -> Tensor:
     return unfold(plane[None, None], _BLOCK, stride=_BLOCK)[0].T
+
+
+def _telling(plane: Tensor, unseen: Tensor) -> Tensor:
+    """Return which blocks are whole and have more scene than noise round them, if enough have.
+
+    Bare paper or sky is as probable behind any blur, but its noise, once filtered, does not fit in
+    a block.
+    """
+    values, is_whole = plane.double().numpy(), _blocks(unseen).sum(1) == 0
+    means, squares = (ndimage.uniform_filter(each, 3 * _BLOCK - 1) for each in (values, values**2))
+    is_telling = is_whole & (_blocks(torch.from_numpy(squares - means**2)).median(1).values > 2)
+    return is_telling if is_telling.sum() >= _LEAST_BLOCKS else is_whole
 
 
 def _scenes(frequency: Tensor, angle: Tensor, rough: Tensor) -> Tensor:
