@@ -26,6 +26,9 @@ _STEPS = 12
 # In standard deviations: chance passes this in one pixel of two million.
 _OUTLYING = 5.0
 _REACH = 2
+# Of the range of the pixels nearby: what an inexact PSF or shift leaves at a star or an edge.
+_MODEL_ERROR = 0.05
+_EXTREMES = torch.maximum, torch.minimum
 # A transfer function under this is rounding, whose phase means nothing.
 _NOTHING = 1e-5
 
@@ -65,6 +68,10 @@ class Burst:
         frames: The result lies on the grid of one without a shift.
         factors: How many times finer that is.
         boundary: Whether the scene goes on or wraps.
+
+    Attributes:
+        fills_grid: Whether the merged frame covers the whole grid. With PSFs that differ, some of
+            what the frames tell is spread past their borders.
     """
 
     def __init__(self, frames: Sequence[Frame], factors: Sequence[int], boundary: Boundary) -> None:
@@ -81,7 +88,8 @@ class Burst:
         self.masks = [_packed(frame.read()[1]) for frame in frames]
         self.shape = frames[0].read()[0].shape
         self.power = sum(f.weight * squared_magnitude(self._blur(f.psf)) for f in self.frames)
-        if all(torch.equal(frame.psf, frames[0].psf) for frame in frames):
+        self.fills_grid = not all(torch.equal(frame.psf, frames[0].psf) for frame in frames)
+        if not self.fills_grid:
             self.psf, self.transfer = frames[0].psf, self._blur(frames[0].psf)
         else:
             self.transfer = self.power.sqrt() + 0j  # type: ignore[union-attr]
@@ -93,11 +101,11 @@ class Burst:
         """Return the best estimate of a scene with this power spectrum, on the grid."""
         grid, precision = self.grid, self.noise / prior
         inverse = 1 / (self.power / math.prod(self.factors) + precision)
-        sums = [0.0, 0.0]
+        light = count = precision.new_zeros(())
         for frame, valid in self._each():
-            for index, array in enumerate([frame.read()[0] * valid, valid]):
-                sums[index] += frame.weight * array.sum(grid.axes, keepdim=True)  # type: ignore[assignment]
-        mean = sums[0] / sums[1].clamp_min(1e-9)  # type: ignore[attr-defined]
+            light = light + frame.weight * (frame.read()[0] * valid).sum(grid.axes, keepdim=True)
+            count = count + frame.weight * valid.sum(grid.axes, keepdim=True)
+        mean = light / count.clamp_min(1e-9)
 
         def normal(x: Tensor) -> Tensor:
             spectrum = grid.spectrum(x)
@@ -117,16 +125,18 @@ class Burst:
             normal, rhs, 0 * rhs, _STEPS, lambda r: grid.array(grid.spectrum(r) * inverse)
         )
 
-    def leave_out_transients(self, x: Tensor) -> list[int]:
-        """Mask what one frame shows and the scene x does not. Return each frame's count.
+    def leave_out_transients(self, prior: Tensor) -> list[int]:
+        """Mask what one frame shows and the `linear` estimate does not. Return the counts.
 
         An error of the model shows in all the frames. What is in one alone has most of the misfit.
         """
-        spectrum, ndim, counts = self.grid.spectrum(x), self.grid.ndim, []
+        spectrum, ndim, counts = self.grid.spectrum(self.linear(prior)), self.grid.ndim, []
 
         def misfit(frame: Frame, valid: Tensor) -> Tensor:
             values, _, variance = frame.read()
             predicted = self._seen(spectrum * self._transfer(frame))
+            highest, lowest = (over_window(f, predicted, ndim, _REACH) for f in _EXTREMES)
+            variance = variance + (_MODEL_ERROR * (highest - lowest)) ** 2
             scores = valid * (values - predicted) * variance.rsqrt()
             patch = over_window(operator.add, scores, ndim, _REACH) / (2 * _REACH + 1) ** (ndim / 2)
             return scores.square().maximum(patch.square()).amax(0, keepdim=True)
@@ -156,14 +166,16 @@ class Burst:
         # Each fine pixel has that share of the observed ones.
         count, is_seen = math.prod(self.factors), cover > 0
         cover = torch.where(is_seen, cover, 1)
-        variance = repeated(
-            torch.where(is_seen, count * spread / cover**2, torch.inf), self.factors
-        )
-        explained, rest = (
-            self.model.cropped(self.grid.array(each))
-            for each in (spectrum * self._blur(self.psf), rest)
-        )
-        return Merged(explained + count * rest / repeated(cover, self.factors), variance, self.psf)
+        variance = torch.where(is_seen, count * spread / cover**2, torch.inf)
+        cover, variance = (repeated(array, self.factors) for array in (cover, variance))
+        explained, rest = (self.grid.array(a) for a in (spectrum * self._blur(self.psf), rest))
+        if self.fills_grid:
+            outside = 1 - self.model.padded(torch.ones_like(cover))
+            cover = self.model.padded(cover) + outside
+            variance = self.model.padded(variance) + count * self.noise * outside
+        else:
+            explained, rest = self.model.cropped(explained), self.model.cropped(rest)
+        return Merged(explained + count * rest / cover, variance, self.psf)
 
     def _each(self) -> Iterator[tuple[Frame, Tensor]]:
         for frame, bits in zip(self.frames, self.masks, strict=True):

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._arrays import on_host
+from .._arrays import on_host, take
 from .._checks import require
 from .._tensors import as_real
 from ..imaging.alignment import Exposure
@@ -35,6 +35,8 @@ class Exposures:
         encoding: The tone curve that reading a frame undoes.
         contrast: The first frame's, in its units.
         is_estimated: Whether the noise was read from the frames.
+        is_white: Whether all of it is white.
+        resolution: As in `Options`, or zeros.
     """
 
     def __init__(self, frames: Any, psfs: Any, given: dict[str, Any]) -> None:
@@ -69,7 +71,7 @@ class Exposures:
                 for name, a in (("mask", mask), ("variance", variance))
             )
             # The method has no bearing on the survey, and this one is decided on at no cost.
-            apart = {
+            apart: dict[str, Any] = {
                 "channel_axis": None,
                 "method": "richardson-lucy",
                 "iterations": None,
@@ -93,6 +95,9 @@ class Exposures:
         self.spacing = options.spacing or [1.0] * ndim
         self.contrast = max(d.wholes[0].contrast * d.detector.scale for d in first)
         self.is_estimated = any(found[0].origin == "estimated" for found in self.decisions)
+        planes = [d.detector.planes[0] for found in self.decisions for d in found]
+        self.is_white = all(plane.noise.spectrum is None for plane in planes)
+        self.resolution = options.resolution or [0] * ndim
         self.dtype = getattr(torch, arrays.float_type(self.frames[0]).name)
 
     def __len__(self) -> int:
@@ -105,13 +110,13 @@ class Exposures:
 
     def outline(self, index: int) -> Exposure:
         """Return the middle of one frame's brightness, to compare it with another's."""
-        values, valid, _ = self._read(index)
-        most, lengths = _COMPARED[len(self.factors) - 1], values.shape[2:]
+        read = self._read(index)[:2]
+        most, lengths = _COMPARED[len(self.factors) - 1], read[0].shape[2:]
         middle = [slice(max(n - most, 0) // 2, (n + most) // 2) for n in lengths]
-        values, valid = (on_host(array[:, 0, *middle]) for array in (values, valid))
+        values, valid = (on_host(take(array[:, 0], middle)) for array in read)
         counts = valid.sum(0)
         brightness = (values.astype(float) * valid).sum(0) / counts.clip(1, None)
-        sigma = np.sqrt(self._variance(index) / max(counts.max(), 1))
+        sigma = np.sqrt(self._variance(index) / max(int(counts.max()), 1))
         return Exposure(brightness, counts > 0, binned_psf(self._psf(index), self.factors), sigma)
 
     def like_frames(self, x: Tensor) -> Any:

@@ -31,7 +31,7 @@ from .findings import Finding
 logger = logging.getLogger("unrolled_prox")
 
 # Gaps in the data fill slowly, where a blur alone takes eight.
-_ITERATIONS = 40
+_ITERATIONS = 20
 _METHODS = ("auto", "learned", "classical", "fitted", "linear")
 _OPTIONS = {"noise", "method", "strength", "mask", "variance", "device", "floor", "progress"}
 _OPTIONS |= {"iterations", "tol", "callback", "observed", "psf"}
@@ -187,7 +187,7 @@ class Inverse(nn.Module):
             "iterations and tol are for solvers; a network has a fixed number of layers",
         )
         if not isinstance(method, Model) and method != "linear":
-            form = getattr(getattr(method, "solver", method), "form", "analysis")
+            form: Any = getattr(getattr(method, "solver", method), "form", "analysis")
             self.rule = Rule(form).to(like.device)
 
     def _estimate(self, described: Equivalent, strength: float, report: Any) -> Tensor:

@@ -36,6 +36,9 @@ def recovered(tensor: Tensor) -> list[Decision]:
     plain = json.loads(bytes(tensor.to(torch.uint8).tolist()))
     require(plain["version"] <= VERSION, "a later release saved this; upgrade unrolled-prox")
     kinds = [*_RECORDS, Encoding, *_family(Method), *_family(Noise)]
+    # A method may keep its numbers in a record of its own, which is then the field's default.
+    fields = (field for kind in _family(Method) for field in dataclasses.fields(kind))
+    kinds += [type(field.default) for field in fields]
     return list(_built(plain["decisions"], {kind.__name__: kind for kind in kinds}))
 
 
@@ -58,6 +61,6 @@ def _built(plain: Any, kinds: dict[str, Any]) -> Any:
     return tuple(_built(each, kinds) for each in plain) if isinstance(plain, list) else plain
 
 
-def _family(kind: type) -> Iterator[type]:
+def _family(kind: Any) -> Iterator[type]:
     for child in kind.__subclasses__():
         yield from (child, *_family(child))
