@@ -1,6 +1,6 @@
 """The time and the quality of `estimate_psf` on photographs.
 
-    python benchmarks/blind.py [time] [quality]
+    python benchmarks/blind.py [time] [quality] [evidence]
 
 It needs scikit-image, for pictures.
 """
@@ -16,6 +16,8 @@ from skimage import color, data, registration
 
 import unrolled_prox as up
 from unrolled_prox.io import read_psf
+from unrolled_prox.psf.blind_views import View
+from unrolled_prox.psf.evidence import Judge
 from unrolled_prox.psf.random_shapes import shake
 
 PICTURES = ("astronaut", "camera", "chelsea", "coffee", "coins", "rocket")
@@ -88,9 +90,26 @@ def report_quality() -> None:
         print(f"{blur:14} {means}  {least:10.2f}  {points} of {len(rows)}")
 
 
+def report_evidence() -> None:
+    """Print how often the true kernel has the most evidence among all, and its least lead."""
+    specs = ["box:1", "disk:3", "disk:4", "disk:8", "motion:15,30", "motion:15,50", "gaussian:2"]
+    rng = np.random.default_rng(0)
+    kernels = {spec: read_psf(spec) for spec in specs}
+    kernels |= {f"shake {size}": shake(rng, size) for size in (15, 21)}
+    print(f"{'true blur':14} ranked first  least lead over the next, nats per pixel")
+    for true, (name, kernel) in enumerate(kernels.items()):
+        leads = []
+        for picture in PICTURES:
+            seen = torch.from_numpy(middle(shot(scene(picture), kernel, rng)))
+            judge = Judge(View(seen, torch.ones_like(seen, dtype=torch.bool), NOISE, 0))
+            evidence = [judge(each) for each in kernels.values()]
+            leads.append(evidence.pop(true) - max(evidence))
+        print(f"{name:14} {sum(lead > 0 for lead in leads)} of {len(leads)}  {min(leads):+12.3f}")
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=["time", "quality"])
+    parser.add_argument("parts", nargs="*", default=["time", "quality", "evidence"])
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     options = parser.parse_args()
@@ -100,6 +119,8 @@ def main() -> None:
         report_time(options)
     if "quality" in options.parts:
         report_quality()
+    if "evidence" in options.parts:
+        report_evidence()
 
 
 if __name__ == "__main__":
