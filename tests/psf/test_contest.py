@@ -54,6 +54,13 @@ def test_straight_lines_are_no_streak():
     assert judge(np.ones((15, 1))) < judge(np.ones((1, 1))) - 0.1
 
 
+def test_striped_cloth_is_not_taken_for_a_shake():
+    y, x = np.mgrid[:112, :112]
+    stripes = np.sin(1.7 * y + 0.9 * x + 5 * np.sin(x / 17) * np.cos(y / 23)) * (x + y > 60)
+    cloth = 0.5 * SMALL[:, :112, :112] + 50 + 45 * stripes
+    assert up.estimate_psf(shot(cloth, [[1]])[0]).shape == (1, 1)
+
+
 def test_defocused_print_on_clipped_paper_gets_its_disk_inside_a_blank_margin():
     seen = shot(page(255, 10), disk := read_psf("disk:4"), 2)[0].round().clip(0, 255)
     assert likeness(up.estimate_psf(np.pad(seen, 9, constant_values=-999)), disk) > 0.99

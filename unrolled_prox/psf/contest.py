@@ -45,6 +45,9 @@ _REFUTED = 0.25
 _VARIETY = 0.2
 _OPEN = 0.07  # A wide shape that falls short of no blur by less is still mentioned.
 _ALIKE = 0.85  # The correlation from which two kernels have one shape.
+# A Gaussian of this σ costs a shaken picture up to 0.4 nats per pixel, and striped cloth up to 1.
+# Specks gain on the cloth under half of this share of the square of that.
+_SLIGHT_BLUR, _MIMICRY = 1.2, 0.25
 _JUDGED_SIDE = 320
 _POINT = np.ones((1, 1))
 
@@ -90,7 +93,9 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         rivals += [disk] * (_likeness(disk.psf, shared) > _ALIKE)
         return Finding(*max(rivals, key=lambda rival: rival.evidence)[:2])
 
-    rivals = [shake := _wary(_shake(photograph, judge), judge, sharp)]
+    shake = _shake(photograph, judge)
+    doubt = _doubt(shake.psf, judge, sharp)
+    rivals = [shake._replace(evidence=shake.evidence - doubt)]
     for name, fitted in _SHAPES.items():
         # The Gaussian starts narrow, so it need only keep up with no blur.
         bar = max(sharp, *(rival.evidence if name != "gaussian" else sharp for rival in rivals))
@@ -103,12 +108,12 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         # A long shake is seldom right to the pixel, but may be in a view of half the size.
         coarse = Judge(photograph.view(2, _JUDGED_SIDE))
         halved = _free(resampled(shake.psf, (2, 2), (2, 2)), "", coarse)
-        best, lead = shake, halved.evidence - _no_blur(coarse)
+        best, lead = shake, halved.evidence - doubt - _no_blur(coarse)
     if lead >= CLEAR and _is_wide(best.psf):
         return Finding(best.psf, f"{best.words}; {_sureness(lead)}")
     is_open = lead > -_OPEN and _core(best.psf).sum() < 0.5
-    doubt = f"; there may be {best.words}, which naming its kind would force" * bool(is_open)
-    return Finding(_POINT, f"no blur that the evidence bears out, so only noise is removed{doubt}")
+    hint = f"; there may be {best.words}, which naming its kind would force" * bool(is_open)
+    return Finding(_POINT, f"no blur that the evidence bears out, so only noise is removed{hint}")
 
 
 def _no_blur(judge: Judge) -> float:
@@ -132,15 +137,15 @@ def _shake(photograph: Photograph, judge: Judge) -> Candidate:
     return _free(psf, f"camera shake or another free shape, {max(psf.shape)} pixels wide", judge)
 
 
-def _wary(shake: Candidate, judge: Judge, sharp: float) -> Candidate:
-    """Make a free shape that is mostly a point beat that point alone, and strongly.
+def _doubt(psf: np.ndarray, judge: Judge, sharp: float) -> float:
+    """Return the lead that a free shape may owe to a sharp scene rather than to a blur.
 
-    A lens's softness need not be round, and specks round it fit any fine pattern a little.
+    Its specks can mimic a fine pattern, such as striped cloth, the more the more fine detail the
+    picture has. And if it is mostly a point, that point may be a lens's softness that is not round.
     """
-    core = _core(shake.psf)
-    if core.sum() < 0.5:
-        return shake
-    return shake._replace(evidence=shake.evidence - max(judge(core) - sharp, 0) - (_STRONG - CLEAR))
+    detail = max(sharp - judge(softness(_SLIGHT_BLUR)), 0)
+    doubt, core = _MIMICRY * detail**2, _core(psf)
+    return doubt + (max(judge(core) - sharp, 0) + _STRONG - CLEAR if core.sum() > 0.5 else 0)
 
 
 def _core(psf: np.ndarray) -> np.ndarray:

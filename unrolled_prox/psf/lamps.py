@@ -28,7 +28,7 @@ class Shared(NamedTuple):
     """The shape that most lamps have, how many do, and the deviation of their log fluxes."""
 
     psf: np.ndarray
-    count: int
+    members: int
     variety: float
 
 
