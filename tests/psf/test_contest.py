@@ -66,6 +66,11 @@ def test_defocused_print_on_clipped_paper_gets_its_disk_inside_a_blank_margin():
     assert likeness(up.estimate_psf(np.pad(seen, 9, constant_values=-999)), disk) > 0.99
 
 
+def test_a_point_restores_as_no_psf_does():
+    seen = shot(SMALL[:, :48, :48], [[1]], 5)[0]
+    np.testing.assert_array_equal(up.restore(seen, np.ones((1, 1))), up.restore(seen))
+
+
 def test_light_print_is_no_row_of_lamps():
     assert up.estimate_psf(shot(page(10, 240), [[1]], 2)[0]).shape == (1, 1)
 

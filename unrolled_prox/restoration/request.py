@@ -84,6 +84,8 @@ def read_request(observed: Any, psf: Any, given: dict[str, Any]) -> tuple[Reques
     layout = Layout.of(tuple(observed.shape), ndim, given["channel_axis"])
     ndim, limit = len(layout.spatial), arrays.integer_limit(observed)
     factors = options.counts_per_axis("upscale", given["upscale"], ndim)
+    if psfs and psfs.host.size == 1 == max(factors) and not (varies or psfs.values.requires_grad):
+        psfs = None  # A single point, as `estimate_psf` gives for a sharp picture, is no blur.
     if psfs is None and max(factors) > 1:
         area = pixel_area(factors)
         psfs = Psfs(area, area.numpy(), ndim)
