@@ -52,7 +52,7 @@ def test_a_stack_of_two_channels_gets_a_varying_blur(more, options, varies):
         observer=lambda arguments, _: given.update(arguments),
         **options,
     )
-    assert isinstance(given["psf"], up.VaryingBlur) == varies
+    assert isinstance(given["psf"][1], up.VaryingBlur) == varies
 
 
 def test_depth_and_first_exclude_each_other():

@@ -12,13 +12,14 @@ import numpy as np
 from .._checks import require
 from ..io.checks import describe_shape
 from ..io.image import Image
+from ..io.psf_grid import nearest_node
 from ..restoration.restore import restore
 from .arrangement import Arrangement, named
 from .blanks import restore_around_blanks
 from .channels import chosen_channels
 from .corrections import CORRECTED, corrected, sets_aside
-from .depth import as_blur
 from .mosaic import check_mosaic, restore_by_colour
+from .psf_grids import restore_by_grid
 from .psf_sources import PsfSources
 
 logger = logging.getLogger("unrolled_prox")
@@ -42,8 +43,8 @@ def restore_image(
     Args:
         image: As `read_image` returns it, or an `Image` of your own array.
         psf: What `--psf` takes: a file, a spec such as `"widefield"`, or `"auto"`. Or an `Image`
-            of a PSF or of raw beads, or an array on the result's grid. Or a list of these, one for
-            each channel. None only removes noise.
+            of a PSF or of raw beads, an array on the result's grid, or a `VaryingBlur`. Or a list
+            of these, one for each channel. None only removes noise.
         channels: The indices or names of those to restore. The others pass through.
         along_time: Whether to denoise each frame with the help of those before and after it, as a
             stack's planes are with their neighbours'. It takes no PSF.
@@ -83,6 +84,10 @@ def restore_image(
         check_mosaic(image, upscale)
 
     arrangement = Arrangement.of(image, sources, upscale, chosen_channels(image, channels))
+    if sources.is_microscope and options.get("boundary") == "periodic":
+        # A stack that wraps round has no first plane, so the PSF of its middle depth serves.
+        psfs = tuple(map(nearest_node, arrangement.psfs))
+        arrangement = dataclasses.replace(arrangement, psfs=psfs)
     arrangement.check_sizes(spacing, options.get("resolution"))
     arguments = arrangement.arguments() | options | ({"spacing": spacing} if spacing else {})
     logger.info("%s", _describe_blur(arrangement.psfs))
@@ -92,8 +97,7 @@ def restore_image(
         compute = functools.partial(restore_by_colour, restore)
 
     def observed(**given: Any) -> Any:
-        given["psf"] = as_blur(given["psf"], given.get("boundary") == "periodic")
-        restored = compute(**given)
+        restored = restore_by_grid(compute, **given)
         if observer is not None:
             observer(given, restored)
         return restored
