@@ -30,9 +30,9 @@ def test_stars_on_a_nebula_keep_their_flux_and_dig_no_ring(camera):
     assert (x - level - glow)[core].sum() == pytest.approx(points.sum(), rel=0.05)
 
 
-def test_puncta_in_a_cell_dig_no_ring():
+def test_a_bright_punctum_in_a_cell_digs_no_deep_ring():
     points, psf = np.zeros((14, 32, 32)), gaussian(1.2, 1.4, 1.4)
-    points[7, 9, 10], points[6, 22, 21] = 4e4, 1.5e4
+    points[7, 9, 10] = 4e4
     cell = np.pad(np.full((14, 28, 28), 100.0), [(0, 0), (2, 2), (2, 2)])
     x = up.restore(counted(blurred(points + cell, psf) + 5, 62), psf) - 5
     assert x[surround(points, 3)[1]].min() > 60

@@ -83,7 +83,7 @@ _POINT_ERROR = 0.03
 # The share of the glow that is the floor in a ring, which leaves room for its own slopes.
 _KEPT = 0.95
 # Across planes this many pixels thick, the features of one say little of the next.
-_THICK = 1.8
+_THICK = 1.5
 
 
 class Stated(NamedTuple):
@@ -103,21 +103,21 @@ class Stated(NamedTuple):
 class CalibratedRule(nn.Module):
     """The learned factors on the `Constants`, which follow the kind of PSF.
 
-    Their logarithms are linear in whether the data is a stack, and in how thinly the PSF spreads
-    its light. They read no pixel, so all tiles of an image agree.
+    Stacks have a set of their own. Each logarithm is linear in how thinly the PSF spreads its
+    light. They read no pixel, so all tiles of an image agree.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.table = nn.Parameter(torch.zeros(3, len(Constants._fields)))
+        self.table = nn.Parameter(torch.zeros(2, 2, len(Constants._fields)))
 
     def forward(self, psf: Tensor | None, like: Tensor) -> Constants:
         axes = Grid.of(like).axes
         energy = like.new_ones(()) if psf is None else (psf * psf).sum(axes)
         # Beyond these limits it was not trained.
         spread = (COMPACT_ENERGY / energy).log().clamp(-3.5, 4).reshape(-1, 1) / 4
-        always, for_stacks, for_spread = self.table.to(like)
-        factors = (always + for_stacks * (1 if len(axes) == 3 else -1) + for_spread * spread).exp()
+        always, for_spread = self.table[int(len(axes) == 3)].to(like)
+        factors = (always + for_spread * spread).exp()
         pairs = zip(Constants(), factors.unbind(1), strict=True)
         return Constants(*[value * per_item(factor, like) for value, factor in pairs])
 
