@@ -108,7 +108,7 @@ def test_slopes_are_the_gradient():
 
 def test_a_round_is_three_iterations_of_ppxa_plus_with_the_first_weights():
     x, ones = randn(1, 1, 12, 10), torch.ones(1, 1, 12, 10, dtype=torch.float64)
-    easing = Easing((ones, 0.7), (ones, 2.0), smoothing=1.0)
+    easing = Easing((ones, 0.7), (ones, ones.new_tensor(2.0)), smoothing=1.0)
     functions = Quadratic(1 + x**2, x.flip(2)), easing, easing, up.Box(-0.5)
     operators = up.Convolution(gaussian(1, 1)), Laplacian(), Slopes((1, 1)), up.Identity()
     etas = torch.tensor([[0.5], [0.1], [0.3], [0.2]], dtype=torch.float64)

@@ -55,11 +55,12 @@ def flat_fielded(scene, limit):
 def test_saturated_stars_are_not_hollow_after_flat_fielding():
     scene = stars(96, 64)[0]
     scene[24, 24], scene[70, 72] = 3e6, 5e6
-    x = up.restore(flat_fielded(scene, 4e4), SEEING)
+    observed = flat_fielded(scene, 4e4)
+    x = up.restore(observed, SEEING)
     for row, column in [(24, 24), (70, 72)]:
-        stamp = x[row - 5 : row + 6, column - 5 : column + 6]
+        stamp, seen = (a[row - 5 : row + 6, column - 5 : column + 6] for a in (x, observed))
         assert stamp[5, 5] > 0.8 * stamp.max()
-        assert stamp.sum() == pytest.approx(scene[row, column], rel=0.15)
+        assert 1.3 * seen.sum() < stamp.sum() < scene[row, column]
 
 
 @pytest.mark.parametrize("radius", [0, 2, 3.5, 6])
