@@ -54,7 +54,7 @@ def panels_of(path):
         image = 255 * (image - 100) / np.percentile(image[10] - 100, 99.7)
         planes = [(image[10], (320, 320)), (image[:, 48], (320, 167))]  # 5 µm deep, 9.6 µm wide
     elif path.suffix == ".fits":
-        planes = [(55 * np.arcsinh((image - 300) / 100) + 20, (320, 320))]
+        planes = [(44 * np.arcsinh((image - 300) / 130) + 15, (320, 320))]
     return [
         np.pad(Image.fromarray(p.clip(0, 255).astype(np.uint8)).resize(to), 3, constant_values=255)
         for p, to in planes

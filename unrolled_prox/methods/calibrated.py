@@ -72,7 +72,7 @@ class Calibrated(Method):
         return Calibrated(steps, has_ground, is_positive, _fineness(scene), self.is_given)
 
     def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
-        return 160 if ndim == 3 and is_blurred else 400
+        return 220 if ndim == 3 and is_blurred else 400
 
     def __call__(self, view: View, run: Run) -> Estimate:
         view, networks = zero_floor(view) if self.is_positive else view, run.networks
