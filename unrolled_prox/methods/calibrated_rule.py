@@ -70,6 +70,11 @@ class Constants(NamedTuple):
     # The start: its pedestal and the residuals that it ignores, in standard deviations.
     pedestal: Any = 0.034
     damping: Any = 1.5
+    # For the `Glow`, in standard deviations: the faintest point, and the faintest part of a ring.
+    faintest: Any = 3.0
+    ring_noise: Any = 0.3
+    # The mean number of times that the PSF's core is applied to carry the glow into a ring.
+    glow_reach: Any = 2.0
 
 
 # No PSF predicts a point's pixels better than this share of its light. Training would raise it,
@@ -233,7 +238,7 @@ def _gathered(
     # A floor far below the ground is no part of the light.
     sunk = grounded.ground - ground
     core, above = nearby.gram(grounded.model.grid), (local_mean(data) - sunk).relu()
-    near, glow = Glow.of(gathering.light(steps // 2) - sunk, core, variance.sqrt())
+    near, glow = Glow.of(gathering.light(steps // 2) - sunk, core, variance.sqrt(), o)
     floor = near * (_KEPT * glow.minimum(above) + sunk).relu()
     start = gathering.light(steps - steps // 2, floor)
     misfit = (nearby(gathering.gap**2) - 2 * variance).relu()

@@ -5,7 +5,7 @@ what else is there, so the glow from farther out becomes the floor. Elsewhere it
 dark lanes keep their depth.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -15,10 +15,6 @@ from ..operators.grid import Grid
 # ring lies where its spread light is above this share of the rest. A mean error feels rings too
 # little for these to be trained.
 _SHARPNESS, _RING_SHARE = 1.5, 0.02
-# In standard deviations of the noise: the faintest point, and the faintest part of a ring.
-_FAINTEST, _RING_NOISE = 3.0, 0.3
-# The mean number of further times that the PSF's core is applied to carry the glow into a ring.
-_REACH = 2.0
 
 
 class Glow(NamedTuple):
@@ -33,13 +29,14 @@ class Glow(NamedTuple):
     level: Tensor
 
     @classmethod
-    def of(cls, x: Tensor, core: Tensor, sigma: Tensor) -> "Glow":
+    def of(cls, x: Tensor, core: Tensor, sigma: Tensor, o: Any) -> "Glow":
         """Find it in a half-sharpened estimate.
 
         Args:
             x: The light above the ground.
             core: The transfer function of a blur as wide as the PSF's core, without its haze.
             sigma: The noise.
+            o: The rule's `Constants`.
         """
         grid = Grid.of(x)
 
@@ -47,9 +44,9 @@ class Glow(NamedTuple):
             return grid.array(grid.spectrum(array) * transfer).abs()
 
         around = filtered(x, core * core)
-        spread = filtered((x - _SHARPNESS * around - _FAINTEST * sigma).relu(), core * core)
-        level = _RING_SHARE * (around - spread).relu() + _RING_NOISE * sigma
+        spread = filtered((x - _SHARPNESS * around - o.faintest * sigma).relu(), core * core)
+        level = _RING_SHARE * (around - spread).relu() + o.ring_noise * sigma
         free = 1 / (1 + (spread / level) ** 2)
         # The core applied once, twice and so on, in falling shares, reaches across any ring.
-        wide, weights = core / (1 + _REACH * (1 - core)), free * free
+        wide, weights = core / (1 + o.glow_reach * (1 - core)), free * free
         return cls(1 - free, filtered(weights * x, wide) / (filtered(weights, wide) + 1e-4))
