@@ -22,8 +22,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--psf",
         action="append",
         default=[],
-        help="a file (a PSF, or raw beads); auto, to find it in the image; widefield, confocal or "
-        "lightsheet, with :na=...,wavelength=... where the file does not say; or gaussian:SIGMA, "
+        help="a file (a PSF, a grid of them, or raw beads); auto, to find it in the image, or "
+        "auto:KIND, auto:at=ROWxCOLUMN or auto:region=TOPxLEFTxHEIGHTxWIDTH; widefield, confocal, "
+        "lightsheet, spinningdisk, twophoton or sted, "
+        "with :na=...,wavelength=... where the file does not say; or gaussian:SIGMA, "
         "box:WIDTH, disk:RADIUS, motion:LENGTH,DEGREES, moffat:FWHM,BETA or airy:RADIUS, in "
         "pixels. Repeat it for each channel. Without it, only noise is removed",
     )
@@ -39,6 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="auto (the default); gaussian, poisson or laplace to estimate only the level; or "
         "gaussian:SIGMA, poisson:GAIN[,BACKGROUND,READ_NOISE,OFFSET] or laplace:SCALE in data "
         "units; or speckle:SPREAD",
+    )
+    add(
+        "--along-time",
+        action="store_true",
+        help="denoise each frame of a time series with the help of its neighbours",
     )
     add("--strength", type=float, help="above 1 is smoother, below 1 sharper and noisier")
     add(

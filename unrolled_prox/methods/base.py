@@ -22,12 +22,14 @@ class Networks(NamedTuple):
         shipped: The learned `Model`, likewise.
         given: The user's solver or network.
         deep: The `Model` for operators, if a method needs it.
+        calibrated: The calibrated rule's trained `Model`, if a method needs it.
     """
 
     rule: Any = None
     shipped: Any = None
     given: nn.Module | None = None
     deep: Any = None
+    calibrated: Any = None
 
 
 class Run(NamedTuple):

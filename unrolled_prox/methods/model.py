@@ -28,14 +28,17 @@ from ..operators.linear_map import as_operator, is_operator
 from ..solvers.driver import Backprop
 from ..solvers.names import SOLVERS, solver_named
 from ..solvers.problem import Problem
+from .calibrated_rule import CalibratedRule, each_channel
 from .context import detailed_context, feature_count, guide_maps
 from .equivalent import Equivalent, equivalent
 from .normalised import FEATURES, Normalised, normalise
+from .reweighting import ROUND, Reweighting
 from .rule import Rule
 from .white_noise import as_white
 
 SHIPPED = Path(__file__).with_name("learned.safetensors")
 OPERATORS = "operators"
+CALIBRATED = "calibrated"
 
 
 class Model(nn.Module):
@@ -44,8 +47,9 @@ class Model(nn.Module):
     Untrained, it is `layers` iterations of a classical solver. Pass it to `restore` as `method`.
 
     Args:
-        solver: `"ppxa+"`, `"douglas-rachford"` or `"msist"`.
-        layers: The number of iterations.
+        solver: `"ppxa+"`, `"douglas-rachford"` or `"msist"`. Or `"calibrated"`, for the rule for
+            skies and stacks, which serves any number of axes.
+        layers: The number of iterations; for the calibrated rule, of rounds of three.
         tied: As in `unroll`.
         freeze: As in `unroll`.
         adaptive: As in `unroll`.
@@ -114,8 +118,14 @@ class Model(nn.Module):
             "as_operator": as_operator,
             "filled": filled,
         }
-        step = solver_named(solver)
-        self.rule = Rule(step.form)
+        if solver == CALIBRATED:
+            require(
+                not (adaptive or smooth or conditioned or denoising_layers),
+                "the calibrated rule learns only numbers: leave out adaptive, smooth, conditioned"
+                " and denoising_layers",
+            )
+        step = Reweighting(ROUND * layers) if solver == CALIBRATED else solver_named(solver)
+        self.rule: Any = CalibratedRule() if solver == CALIBRATED else Rule(step.form)
         self.network = Unrolled(
             step,
             layers,
@@ -143,6 +153,11 @@ class Model(nn.Module):
         A corrected model takes three channels of a 2-D picture for red, green and blue. With an
         operator in place of the PSF, `observed` is what that returns, and the result what it takes.
         """
+        if self.config["solver"] == CALIBRATED:
+            require(not is_operator(psf), "the calibrated rule takes a PSF; use restore for others")
+            psf = _of_unit_sum(psf, observed)
+            views = each_channel(observed, psf, noise, mask, boundary)
+            return torch.cat([self.rule.restored(view, self.network) for view in views], 1)
         normalised = self._normalise(observed, psf, noise, mask, boundary)
         x = normalised.in_data_units(self.estimate(normalised))
         if is_operator(psf):
@@ -205,7 +220,7 @@ class Model(nn.Module):
         The first is the one behind `restore(..., method="learned")`. For operators, mosaics and
         wide gaps that takes a deeper one, `"operators"`.
         """
-        names = [*SOLVERS, OPERATORS]
+        names = [*SOLVERS, OPERATORS, CALIBRATED]
         require(name in names, f"no model is called {name!r}; use one of {', '.join(names)}")
         return cls.load(SHIPPED if name == "ppxa+" else SHIPPED.with_stem(name))
 
@@ -238,6 +253,7 @@ class Model(nn.Module):
     def _arguments(
         self, normalised: Normalised, strength: float
     ) -> tuple[Problem, Tensor, Context]:
+        require(self.config["solver"] != CALIBRATED, "this is for models of the fitted rule")
         require(
             normalised.grid.ndim == self.config["dimensions"],
             f"this model is for {self.config['dimensions']} spatial axes and the data has"

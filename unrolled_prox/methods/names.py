@@ -13,15 +13,16 @@ from .auto import Auto, Classical
 from .base import Method, Networks
 from .calibrated import Calibrated
 from .fitted import Fitted, needs_squares
-from .learned import Given, Learned
+from .layered import Layered
+from .learned import Given
 from .linear import Linear
-from .model import OPERATORS, Model
+from .model import CALIBRATED, OPERATORS, Model
 from .richardson_lucy import Lucy
 from .rule import Rule
 
 METHODS: dict[str, Method] = {
     method.name: method
-    for method in (Auto(), Classical(), Learned(), Calibrated(), Fitted(), Linear(), Lucy())
+    for method in (Auto(), Classical(), Layered(), Calibrated(), Fitted(), Linear(), Lucy())
 }
 
 
@@ -30,6 +31,8 @@ def method_for(given: str | nn.Module, sets_stopping: bool) -> Method:
     if isinstance(given, str):
         return Classical() if given == Auto.name and sets_stopping else METHODS[given]
     config = given.config if isinstance(given, Model) else {}
+    if config.get("solver") == CALIBRATED:
+        return Calibrated(is_given=True)
     traits = (config.get(key, False) for key in ("corrected", "as_operator"))
     method = Given(type(given).__name__, *traits)
     # Step sizes of the user's own, and other solvers, are for the fitted rule's terms.
@@ -51,7 +54,9 @@ def networks_for(
     if "rule" in needed and not isinstance(given, Model):
         rule = _rule(getattr(getattr(given, "solver", given), "form", "analysis"), device)
     shipped = _shipped("ppxa+", device) if "shipped" in needed else None
-    return Networks(rule, shipped, given, _shipped(OPERATORS, device) if "deep" in needed else None)
+    deep = _shipped(OPERATORS, device) if "deep" in needed else None
+    calibrated = _shipped(CALIBRATED, device) if CALIBRATED in needed else None
+    return Networks(rule, shipped, given, deep, calibrated)
 
 
 # Made in a caller's inference mode, a module could never join a later gradient.

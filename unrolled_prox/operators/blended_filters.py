@@ -148,6 +148,8 @@ def _cells(
     starts, stops = (np.searchsorted(cell, used, side) for side in ("left", "right"))
     places = next_fast_len(int((stops - starts).max()) + taps - 1, real=True)
     positions = np.add.outer(starts - taps // 2, np.arange(places))
+    if nodes == 1:  # The blur is periodic along this axis, and needs no margin.
+        positions = np.arange(length)[None]
     is_inside = (positions >= starts[:, None]) & (positions < stops[:, None])
     upper = in_nodes[positions % length] - used[:, None]
     shares = np.stack([1 - upper, upper][:nodes]) * is_inside

@@ -1,5 +1,7 @@
 """Telling a field of stars from a photograph."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import ndimage
 
@@ -8,25 +10,56 @@ from .sources import Source, find_sources, points_among
 
 _BLOTCH = 12  # From this FWHM on, peaks may be the bright parts of a dim, noisy photograph.
 _CLEAR = 40  # The signal from which a source's shape is well measured.
+_MANY = 8
 
 
-def sources_if_sky(field: Field) -> list[Source] | None:
-    """Return the sources of a `(Y, X)` field, or None if it is a picture of anything else."""
+class Sky(NamedTuple):
+    """A field with the ground that suits its stars, and its sources."""
+
+    field: Field
+    sources: list[Source]
+
+
+def find_sky(field: Field, is_known: bool) -> Sky | None:
+    """Return a `(Y, X)` field's sources, or None if it is not known for a sky and seems none."""
+    if (sources := _sources_if_sky(field)) is not None:
+        return Sky(field, sources)
+    ragged = field.on_ragged_ground()
+    sources = find_sources(ragged) if is_known or _is_one_sided(ragged) else []
+    return Sky(ragged, sources) if is_known or _are_stars(_telling(sources)) else None
+
+
+def _levels(field: Field) -> tuple[np.ndarray, np.ndarray]:
+    """Return the smoothed relief, and its low, middle and high level."""
     smooth = np.where(np.isnan(field.values), np.nan, ndimage.gaussian_filter(field.relief, 0.7))
-    low, ground, high = np.percentile(sample(smooth), [1, 50, 99.9])
-    # Stars only add light, whereas a photograph's detail is as often dark as bright.
-    is_one_sided = high - ground > 3 * (ground - low)
+    return smooth, np.percentile(sample(smooth), [1, 50, 99.9])
+
+
+def _is_one_sided(field: Field) -> bool:
+    """Stars only add light, whereas a photograph's detail is as often dark as bright."""
+    low, ground, high = _levels(field)[1]
+    return bool(high - ground > 3 * (ground - low))
+
+
+def _telling(sources: list[Source]) -> list[Source]:
+    """What is cut off says nothing either way."""
+    return [each for each in sources if each.flaw not in ("at the edge", "partly masked")]
+
+
+def _sources_if_sky(field: Field) -> list[Source] | None:
+    smooth, (low, ground, high) = _levels(field)
     is_blank = np.ptp(np.percentile(sample(field.values), [10, 90])) < 3.5 * field.noise
-    if not (is_one_sided or is_blank):
+    if not (is_blank or _is_one_sided(field)):
         return None
     sources = find_sources(field)
+    telling = _telling(sources)
     if not sources:  # Nothing but noise is an empty sky.
         return sources if is_blank and np.nanmax(np.abs(smooth)) < 3 * field.noise else None
     # With few stars to go by, the ground must be bare noise, far under what shines.
     is_empty = ground - low < 2 * max(field.noise, field.quantum)
     is_empty &= is_blank or high - ground > 10 * (ground - low)
     is_empty &= np.mean(sample(smooth) > 2 * field.noise) < 0.2
-    return sources if _are_stars(sources) or (is_empty and _are_celestial(sources)) else None
+    return sources if _are_stars(telling) or (is_empty and _are_celestial(telling)) else None
 
 
 def _are_stars(sources: list[Source]) -> bool:
@@ -37,7 +70,10 @@ def _are_stars(sources: list[Source]) -> bool:
         for group in (points, sources)
     )
     # In a crowd of cells or letters some are alike by chance. Defocused stars are all alike.
-    return len(points) >= 3 and alike >= total * (0.6 if _have_edges(points) else 0.2)
+    if len(points) < 3 or _have_edges(points):
+        return len(points) >= 3 and alike >= 0.6 * total
+    # Among a galaxy's knots the stars are few, but chance does not make so many alike.
+    return alike >= min(0.2 * total, _MANY)
 
 
 def _are_celestial(sources: list[Source]) -> bool:
@@ -46,7 +82,11 @@ def _are_celestial(sources: list[Source]) -> bool:
     if len(clipped) > len(sources) / 2:
         return bool(np.median(np.max(clipped, 1) / np.min(clipped, 1)) < 1.2)
     whole = [source for source in sources if not source.flaw]
-    if len(whole) < len(sources) / 2 or max(source.signal for source in whole) < _CLEAR:
+    if (
+        not whole
+        or len(whole) < len(sources) / 2
+        or max(source.signal for source in whole) < _CLEAR
+    ):
         return False
     return bool(np.median([source.widths for source in whole]) < _BLOTCH) and not _have_edges(whole)
 

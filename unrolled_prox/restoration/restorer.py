@@ -58,6 +58,7 @@ class Restorer(nn.Module):
     rule: Any
     shipped: Any
     deep: Any
+    calibrated: Any
 
     def __init__(self, example: Any, psf: Any = None, **options: Any) -> None:
         super().__init__()
@@ -159,7 +160,7 @@ class Restorer(nn.Module):
         """Hold a copy of each shared module that the decisions need."""
         methods = [method for decision in self.decisions for method in decision.choice.methods]
         networks = networks_for(methods, self.method, device)
-        for name in ("rule", "shipped", "deep"):
+        for name in ("rule", "shipped", "deep", "calibrated"):
             held, needed = getattr(self, name, None), getattr(networks, name)
             if held is None or needed is None:
                 setattr(self, name, copy.deepcopy(needed))
@@ -190,7 +191,8 @@ class Restorer(nn.Module):
                 psfs, total = psfs[0], total[0]
             psfs = packed_psfs(psfs / total, layout, self.request.varies)
         levels = {n: per_plane(n, getattr(self, f"noise_{n}"), layout) for n in self.level_names}
-        return Tensors(psfs, levels, Networks(self.rule, self.shipped, self.method, self.deep))
+        networks = Networks(self.rule, self.shipped, self.method, self.deep, self.calibrated)
+        return Tensors(psfs, levels, networks)
 
 
 @compile_time_constant

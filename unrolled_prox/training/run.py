@@ -27,12 +27,14 @@ from .loop import BEST, LAST, fit
 from .mixed_task import MixedTask
 from .mixture import Mixture
 from .operator_task import OperatorTask
+from .simulated_task import SimulatedTask
 from .task import Task
 
 logger = logging.getLogger(__name__)
 
 MODEL, CONFIG = "model.safetensors", "config.yaml"
 _PREVIEW_ROWS = 4
+AnyTask = Task | MixedTask | SimulatedTask
 # Checkpoints of the first release do not name the architecture of the model that it shipped.
 _FIRST_SHIPPED = {
     "layers": 5,
@@ -74,12 +76,14 @@ def train(
     folder = Path(output)
     model = settings.model.build(_architecture(folder, settings)).to(processes.own_device(device))
     untrained, dimensions = copy.deepcopy(model), model.config["dimensions"]
-    task: Task | MixedTask
+    task: AnyTask
     if operator is not None:
         require(
             settings.mixture is None, "an operator takes the place of a mixture: set it to null"
         )
         task = OperatorTask(settings, dimensions, given, operator)
+    elif settings.simulations:
+        task = SimulatedTask(settings, given)
     elif settings.mixture is None:
         task = Task(
             settings, dimensions, given, colour=model.config["corrected"] and dimensions == 2
@@ -185,7 +189,7 @@ def _architecture(folder: Path, settings: TrainingConfig) -> dict[str, Any] | No
     return Snapshot.load(folder / LAST).description.get("architecture", _FIRST_SHIPPED)
 
 
-def _identity(settings: TrainingConfig, task: Task | MixedTask) -> dict[str, Any]:
+def _identity(settings: TrainingConfig, task: AnyTask) -> dict[str, Any]:
     """What must stay the same for a checkpoint and its scores to belong to this run."""
     plain = to_mapping(settings)
     del plain["model"]["gradient"]
@@ -247,7 +251,7 @@ def _check_resumable(folder: Path, identity: dict[str, Any], steps: int) -> None
 
 
 @torch.no_grad()
-def _write_preview(path: Path, task: Task | MixedTask, untrained: Model, trained: Model) -> None:
+def _write_preview(path: Path, task: AnyTask, untrained: Model, trained: Model) -> None:
     """One row per validation image: observed, restored before and after training, and clean."""
     rows = []
     for images in itertools.islice(task.previews(untrained, trained), _PREVIEW_ROWS):
