@@ -10,9 +10,8 @@ import torch
 from scipy import ndimage
 from torch import Tensor
 
-from .blind_fit import Schedule, fit_kernel
+from .blind_fit import Fit, Schedule, fit_kernel
 from .blind_views import Photograph, View
-from .evidence import Judge
 from .shapes import trimmed
 
 
@@ -22,11 +21,13 @@ class _Start(NamedTuple):
     Attributes:
         side: About how many pixels a side the picture has in the first view.
         width: The guess's standard deviation there, in pixels.
+        handicap: Added to its energy. A start that cannot reach a wide blur must win clearly.
     """
 
     side: float
     width: float
     schedule: Schedule
+    handicap: float = 0.0
 
 
 _COARSE = Schedule(rounds=20, tolerances=(0.9, 0.3), cut=0.07, pooling=0.15, doubt=0.55)
@@ -36,12 +37,15 @@ _FINE = Schedule(rounds=18, tolerances=(0.6, 0.3), cut=0.025)
 _POLISH = Schedule(
     rounds=24, tolerances=(0.1, 0.07), cut=0.004, evening=0, doubt=0.5, penalty=0.6, momentum=0.85
 )
-# The likelihood has many local maxima, and these starts fail on different pictures.
+# On print the kernel takes on the strokes of the letters, and a higher cut sheds them.
+CLEANING = Schedule(rounds=18, tolerances=(0.3, 0.1), cut=0.06, doubt=0.8)
+# The likelihood has many local maxima, and these starts fail on different pictures. The last skips
+# the coarse views, where a repeating pattern can pass for blur.
 _STARTS = (
-    _Start(60, 2.0, _COARSE._replace(cut=0.1, doubt=0.7)),
     _Start(45, 2.0, _COARSE._replace(rounds=26)),
     _Start(32, 2.0, _COARSE._replace(cut=0.045, doubt=0.45)),
     _Start(32, 2.0, _COARSE._replace(cut=0.1, doubt=0.7, tolerances=(1.2, 0.45))),
+    _Start(math.inf, 0.7, _COARSE, handicap=0.15),
 )
 # A view at step n is reduced by _STEP to the power n.
 _STEP, _MOST_STEPS = math.sqrt(2), 8
@@ -61,35 +65,38 @@ def free_form(photograph: Photograph) -> np.ndarray:
     )
     side = math.sqrt(photograph.plane.numel())
     fits = [_descend(view_at, side, start) for start in _STARTS]
-    judge = Judge(view_at(1))
-    best = max(fits, key=lambda kernel: judge(kernel.cpu().numpy()))
-    return refined(photograph, _improved(view_at(0), best, _STEP, _FINE))
+    best = min(fits, key=lambda fit: float(fit.energy))
+    return refined(photograph, _improved(view_at(0), best.kernel, _STEP, _FINE).kernel)
 
 
 @torch.no_grad()
-def refined(photograph: Photograph, kernel: Tensor | np.ndarray) -> np.ndarray:
+def refined(
+    photograph: Photograph, kernel: Tensor | np.ndarray, schedule: Schedule = _POLISH
+) -> np.ndarray:
     """Return a kernel of about the right shape, fitted closely to the photograph's edges."""
     view = photograph.view(1, _VIEW_SIDES[0])
     start = torch.as_tensor(kernel).to(view.plane)
-    return _improved(view, start, 1, _POLISH).cpu().double().numpy()
+    return _improved(view, start, 1, schedule).kernel.cpu().double().numpy()
 
 
-def _descend(view_at: Callable[[int], View], side: float, start: _Start) -> Tensor:
-    """Fit down to step 1."""
+def _descend(view_at: Callable[[int], View], side: float, start: _Start) -> Fit:
+    """Fit down to step 1. The last two fits are alike for all starts, so their energies compare."""
     first = min(round(math.log(max(side / start.side, _STEP), _STEP)), _MOST_STEPS)
     profile = torch.exp(-((_offsets(_FIRST_SIDE, view_at(first).plane) / start.width) ** 2) / 2)
     kernel, zoom = profile.outer(profile), 1.0
     for step in range(first, 1, -1):
         schedule = start.schedule if step > 2 else _COARSE
-        kernel, zoom = _improved(view_at(step), kernel, zoom, schedule), _STEP
-    return _improved(view_at(1), kernel, zoom, _MEDIUM)
+        kernel, zoom = _improved(view_at(step), kernel, zoom, schedule).kernel, _STEP
+    kernel, energy = _improved(view_at(1), kernel, zoom, _MEDIUM)
+    return Fit(kernel, energy + start.handicap)
 
 
-def _improved(view: View, kernel: Tensor, zoom: float, schedule: Schedule) -> Tensor:
+def _improved(view: View, kernel: Tensor, zoom: float, schedule: Schedule) -> Fit:
     """Fit from a kernel enlarged by `zoom`, with room to grow, and keep what counts."""
     most = max(int(_MOST_SHARE * max(view.plane.shape) / 2), _FIRST_SIDE // 2)
     reach = [min(round(n // 2 * zoom) + _MARGIN, most) for n in kernel.shape]
-    return _pruned(fit_kernel(view, _recentred(kernel, zoom, reach), schedule))
+    kernel, energy = fit_kernel(view, _recentred(kernel, zoom, reach), schedule)
+    return Fit(_pruned(kernel), energy)
 
 
 def _pruned(kernel: Tensor) -> Tensor:

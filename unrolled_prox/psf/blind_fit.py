@@ -61,7 +61,14 @@ class Schedule(NamedTuple):
     momentum: float = 0.7
 
 
-def fit_kernel(view: View, kernel: Tensor, schedule: Schedule) -> Tensor:
+class Fit(NamedTuple):
+    """A non-negative kernel of unit sum, and about −2 log p(picture | kernel) per pixel."""
+
+    kernel: Tensor
+    energy: Tensor
+
+
+def fit_kernel(view: View, kernel: Tensor, schedule: Schedule) -> Fit:
     """Improve a kernel within its support."""
     first, last = schedule.tolerances
     schedule = schedule._replace(doubt=schedule.doubt + _NOISY_DOUBT * view.noise_share**2)
@@ -74,7 +81,8 @@ def fit_kernel(view: View, kernel: Tensor, schedule: Schedule) -> Tensor:
             best = _best_kernel(*scene.infer(ahead, tolerance), ahead)
             previous, kernel = kernel, _cut(best, schedule.cut)
             ahead = _cut(torch.lerp(previous, kernel, 1 + schedule.momentum), 0)
-        return kernel
+        scene.infer(kernel, last)
+        return Fit(kernel, scene.energy(kernel, last))
 
 
 class _Scene:
@@ -138,6 +146,16 @@ class _Scene:
         power = squared_magnitude(self.spectrum) * self.laplacian + (covariance * self.seen).sum()
         cross = self.spectrum.conj() * data * self.laplacian
         return grid.array(power * precision)[0, 0], grid.array(cross * precision)[0, 0]
+
+    def energy(self, kernel: Tensor, tolerance: float) -> Tensor:
+        """Return the variational free energy per seen pixel, doubled, but for a constant."""
+        transfer = Convolution(kernel).on(self.grid).transfer
+        precision = 1 / (tolerance**2 + self.noise)
+        residual = (self._completed(transfer) - transfer * self.spectrum) * precision.sqrt()
+        misfit = _GRADIENT(self.grid.array(residual)).square().sum(2)
+        information = (squared_magnitude(transfer) * precision).mean()
+        prior = self.edges.square().sum(2) / self.variance
+        return self._mean(misfit + prior + torch.log1p(information * self.variance))
 
     def _completed(self, transfer: Tensor) -> Tensor:
         """Return the picture's spectrum, with the model's own prediction where it is unseen."""

@@ -10,7 +10,7 @@ from scipy import signal
 
 from .._checks import require
 from .beads import psf_from_points
-from .blind import free_form, refined
+from .blind import CLEANING, free_form, refined
 from .blind_views import Photograph
 from .evidence import SOFT, Judge
 from .field import Field
@@ -20,6 +20,7 @@ from .fitted_shapes import (
     fitted_gaussian,
     fitted_line,
     fitted_moffat,
+    ring_evidence,
     softness,
 )
 from .lamps import find_lamps, shared_shape
@@ -93,12 +94,20 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         rivals += [disk] * (_likeness(disk.psf, shared) > _ALIKE)
         return Finding(*max(rivals, key=lambda rival: rival.evidence)[:2])
 
+    disk = fitted_disk(judge, sharp - _HOPELESS)
+    # A free shape can outdo it by taking on a texture's grain, but no scene has dark rings.
+    if (
+        disk.evidence - sharp > CLEAR
+        and _is_wide(disk.psf)
+        and ring_evidence(judge, disk) > 2 * CLEAR
+    ):
+        return Finding(disk.psf, f"{disk.words}; {_sureness(disk.evidence - sharp)}")
     shake = _shake(photograph, judge)
     doubt = _doubt(shake.psf, judge, sharp)
-    rivals = [shake._replace(evidence=shake.evidence - doubt)]
-    for name, fitted in _SHAPES.items():
+    rivals = [shake._replace(evidence=shake.evidence - doubt), disk]
+    for fitted in (fitted_line, fitted_gaussian, fitted_moffat):
         # The Gaussian starts narrow, so it need only keep up with no blur.
-        bar = max(sharp, *(rival.evidence if name != "gaussian" else sharp for rival in rivals))
+        bar = sharp if fitted is fitted_gaussian else max(sharp, *(r.evidence for r in rivals))
         rivals.append(fitted(judge, bar - _HOPELESS))
     if count and _is_wide(shared):
         rivals.append(_free(shared, by_lamps, judge))
@@ -133,8 +142,12 @@ def _are_knots_of(trail: np.ndarray, sky: Sky) -> bool:
 
 
 def _shake(photograph: Photograph, judge: Judge) -> Candidate:
-    psf = free_form(photograph)
-    return _free(psf, f"camera shake or another free shape, {max(psf.shape)} pixels wide", judge)
+    shapes = [psf := free_form(photograph)]
+    if _is_wide(psf):
+        shapes.append(refined(photograph, psf, CLEANING))
+    words = "camera shake or another free shape, {} pixels wide"
+    rivals = (_free(each, words.format(max(each.shape)), judge) for each in shapes)
+    return max(rivals, key=lambda rival: rival.evidence)
 
 
 def _doubt(psf: np.ndarray, judge: Judge, sharp: float) -> float:

@@ -38,6 +38,15 @@ def fitted_disk(judge: Judge, bar: float) -> Candidate:
     return _with_zeros(judge, disk, _likely_radii(judge), bar)
 
 
+def ring_evidence(judge: Judge, disk: Candidate) -> float:
+    """Return a disk's lead over those a quarter smaller and larger: what its dark rings add."""
+    radius = (1 / math.pi / disk.psf.max()) ** 0.5
+    others = (f"disk:{radius * ratio:.4g}" for ratio in (0.8, 1.25))
+    return disk.evidence - max(
+        _weighed(judge, spec, "", is_soft).evidence for spec in others for is_soft in (False, True)
+    )
+
+
 def fitted_line(judge: Judge, bar: float) -> Candidate:
     """Return the best straight streak. Its zeros make a dip in the cepstrum, at its far end."""
     cepstrum = torch.fft.irfft2((judge.power + 1).log(), judge.shape).numpy()
