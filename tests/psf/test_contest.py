@@ -5,6 +5,7 @@ import pytest
 import torch
 from PIL import Image, ImageDraw, ImageFont
 from scipy import ndimage
+from skimage import data
 
 import unrolled_prox as up
 from tests.psf.test_blind import GREY, SHAKE, likeness, shot
@@ -59,6 +60,10 @@ def test_striped_cloth_is_not_taken_for_a_shake():
     stripes = np.sin(1.7 * y + 0.9 * x + 5 * np.sin(x / 17) * np.cos(y / 23)) * (x + y > 60)
     cloth = 0.5 * SMALL[:, :112, :112] + 50 + 45 * stripes
     assert up.estimate_psf(shot(cloth, [[1]])[0]).shape == (1, 1)
+
+
+def test_the_joints_of_a_wall_are_no_stars():
+    assert up.estimate_psf(shot(data.brick()[None, 200:360, 100:260], [[1]], 2)[0]).shape == (1, 1)
 
 
 def test_defocused_print_on_clipped_paper_gets_its_disk_inside_a_blank_margin():

@@ -11,7 +11,7 @@ from torch.nn.functional import avg_pool2d, interpolate
 from .._checks import require
 from .field import Field
 
-_LEAST_SIDE = 32
+LEAST_SIDE = 32
 # Clipped pixels stay in if they touch more than this share of the edges, as a page's paper does.
 _MOST_CLIPPED = 0.5
 # The search for the telling part uses bins, cells and parts of this many pixels a side.
@@ -38,9 +38,9 @@ class Photograph:
 
     def __init__(self, field: Field, covered: np.ndarray, device: torch.device) -> None:
         require(
-            min(field.values.shape) >= _LEAST_SIDE,
+            min(field.values.shape) >= LEAST_SIDE,
             f"the picture, {field.values.shape}, is too small to show its blur: it needs"
-            f" {_LEAST_SIDE} pixels a side",
+            f" {LEAST_SIDE} pixels a side",
         )
         # Where noise merely grazes the limit, as on white paper, the pixels are nearly right.
         solid = ndimage.binary_opening(field.clipped, np.ones((5, 5)))

@@ -11,7 +11,7 @@ from scipy import signal
 from .._checks import require
 from .beads import psf_from_points
 from .blind import CLEANING, free_form, refined
-from .blind_views import Photograph
+from .blind_views import LEAST_SIDE, Photograph
 from .evidence import SOFT, Judge
 from .field import Field
 from .fitted_shapes import (
@@ -44,7 +44,7 @@ _HOPELESS = 0.02
 _REFUTED = 0.25
 # Lamps differ in flux, by at least this deviation of its logarithm. Letters and dots do not.
 _VARIETY = 0.2
-_OPEN = 0.07  # A wide shape that falls short of no blur by less is still mentioned.
+_OPEN = 0.07  # A wide shape that falls short of no blur by less is not ruled out.
 _ALIKE = 0.85  # The correlation from which two kernels have one shape.
 # A Gaussian of this σ costs a shaken picture up to 0.4 nats per pixel, and striped cloth up to 1.
 # Specks gain on the cloth under half of this share of the square of that.
@@ -71,16 +71,22 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         return Finding(shared, by_lamps)
     are_witnesses = count >= len(lamps) / 3 and variety > _VARIETY
     sky = find_sky(field, is_known=kind == "stars") if kind in (None, "stars") else None
-    if sky and (kind or not (are_witnesses and _are_knots_of(shared, sky))):
-        return Finding(psf_from_points(*sky, "star"), "the shape that the stars share", sky)
-
     # A lamp is far outside what the scene's model allows for, and would decide alone. But light
     # print on a bare ground is all that there is to go by.
     is_bare = field.relief[~covered].std() < 2 * field.noise
+    stars = None
+    if sky and (kind or not (are_witnesses and _are_knots_of(shared, sky))):
+        stars = Finding(psf_from_points(*sky, "star"), "the shape that the stars share", sky)
+        if kind or is_bare or min(covered.shape) < LEAST_SIDE:  # Nothing else could speak.
+            return stars
+
     photograph = Photograph(field, covered & (are_witnesses or not is_bare), device)
     judge = Judge(photograph.view(1, _JUDGED_SIDE))
     require(judge.pixels > 0, "too little of the picture is usable to show its blur; mask less")
     sharp = _no_blur(judge)
+    # The joints of a wall are alike too.
+    if stars and judge(stars.psf) > sharp - _OPEN:
+        return stars
     if kind is not None:
         best = _shake(photograph, judge) if kind == "shake" else _SHAPES[kind](judge, -math.inf)
         return Finding(best.psf, f"{best.words}, as asked; {_sureness(best.evidence - sharp)}")
