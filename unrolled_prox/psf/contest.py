@@ -44,7 +44,7 @@ _HOPELESS = 0.02
 _REFUTED = 0.25
 # Lamps differ in flux, by at least this deviation of its logarithm. Letters and dots do not.
 _VARIETY = 0.2
-_OPEN = 0.07  # A wide shape that falls short of no blur by less is not ruled out.
+_OPEN = 0.07  # A wide shape that falls short of no blur by less is still mentioned.
 _ALIKE = 0.85  # The correlation from which two kernels have one shape.
 # A Gaussian of this σ costs a shaken picture up to 0.4 nats per pixel, and striped cloth up to 1.
 # Specks gain on the cloth under half of this share of the square of that.
@@ -84,8 +84,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
     judge = Judge(photograph.view(1, _JUDGED_SIDE))
     require(judge.pixels > 0, "too little of the picture is usable to show its blur; mask less")
     sharp = _no_blur(judge)
-    # The joints of a wall are alike too.
-    if stars and judge(stars.psf) > sharp - _OPEN:
+    if stars and judge(stars.psf) > sharp - _REFUTED:
         return stars
     if kind is not None:
         best = _shake(photograph, judge) if kind == "shake" else _SHAPES[kind](judge, -math.inf)

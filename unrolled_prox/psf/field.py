@@ -17,7 +17,7 @@ from ..noise.pixels import Pixels, Raw
 from ..noise.survey import Known, survey_detector
 
 _BLOCK = 32  # The side of the squares in which the ground is read.
-_NEAR, _NEAR_STEP = 13, 4  # The side of those for a ragged ground, and how far apart they lie.
+NEAR, _NEAR_STEP = 13, 4  # The side of those for a ragged ground, and how far apart they lie.
 _SAMPLES = 1 << 20  # These many are plenty for a statistic.
 
 
@@ -70,7 +70,7 @@ class Field:
     def on_ragged_ground(self) -> "Field":
         """Return the `(Y, X)` field with a ground that follows a nebula, and any wide source."""
         known = np.where(np.isnan(self.values), np.nanmedian(sample(self.values)), self.values)
-        squares = sliding_window_view(np.pad(known, _NEAR // 2, "reflect"), (_NEAR, _NEAR))
+        squares = sliding_window_view(np.pad(known, NEAR // 2, "reflect"), (NEAR, NEAR))
         levels = np.array([np.median(row, (1, 2)) for row in squares[::_NEAR_STEP, ::_NEAR_STEP]])
         centres = [np.arange(0, n, _NEAR_STEP) for n in known.shape]
         ground = _spread(levels, centres, known.shape)

@@ -5,12 +5,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from .field import Field, sample
+from .field import NEAR, Field, sample
 from .sources import Source, find_sources, points_among
 
 _BLOTCH = 12  # From this FWHM on, peaks may be the bright parts of a dim, noisy photograph.
 _CLEAR = 40  # The signal from which a source's shape is well measured.
 _MANY = 8
+# Stars only add light, whereas a photograph's detail is as often dark as bright. From the second
+# ratio on, even one or two sources on a ragged ground are taken for stars.
+_ONE_SIDED, _GLARING = 3, 100
 
 
 class Sky(NamedTuple):
@@ -25,8 +28,17 @@ def find_sky(field: Field, is_known: bool) -> Sky | None:
     if (sources := _sources_if_sky(field)) is not None:
         return Sky(field, sources)
     ragged = field.on_ragged_ground()
-    sources = find_sources(ragged) if is_known or _is_one_sided(ragged) else []
-    return Sky(ragged, sources) if is_known or _are_stars(_telling(sources)) else None
+    if is_known:
+        return Sky(ragged, find_sources(ragged))
+    if (contrast := _one_sidedness(ragged)) < _ONE_SIDED:
+        return None
+    sources = find_sources(ragged)
+    telling = _telling(sources)
+    # What is longer than this ground's squares is a ridge of it, such as a joint in a wall.
+    if any(point.widths.max() > NEAR for point in points_among(telling)):
+        return None
+    is_sky = _are_stars(telling) or (contrast > _GLARING and _are_celestial(telling))
+    return Sky(ragged, sources) if is_sky else None
 
 
 def _levels(field: Field) -> tuple[np.ndarray, np.ndarray]:
@@ -35,10 +47,10 @@ def _levels(field: Field) -> tuple[np.ndarray, np.ndarray]:
     return smooth, np.percentile(sample(smooth), [1, 50, 99.9])
 
 
-def _is_one_sided(field: Field) -> bool:
-    """Stars only add light, whereas a photograph's detail is as often dark as bright."""
+def _one_sidedness(field: Field) -> float:
+    """Return how many times further the relief rises than it falls."""
     low, ground, high = _levels(field)[1]
-    return bool(high - ground > 3 * (ground - low))
+    return float((high - ground) / max(ground - low, 1e-12))
 
 
 def _telling(sources: list[Source]) -> list[Source]:
@@ -49,7 +61,7 @@ def _telling(sources: list[Source]) -> list[Source]:
 def _sources_if_sky(field: Field) -> list[Source] | None:
     smooth, (low, ground, high) = _levels(field)
     is_blank = np.ptp(np.percentile(sample(field.values), [10, 90])) < 3.5 * field.noise
-    if not (is_blank or _is_one_sided(field)):
+    if not (is_blank or _one_sidedness(field) > _ONE_SIDED):
         return None
     sources = find_sources(field)
     telling = _telling(sources)
