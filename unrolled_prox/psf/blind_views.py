@@ -1,5 +1,6 @@
 """The views of a photograph that its blur is estimated on: grey, reduced, and of bounded size."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -8,10 +9,15 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
+from .._arrays import on_host
 from .._checks import require
-from .field import Field
+from ..noise.estimation import estimate_noise
+from ..noise.laws import variance_at
+from .field import Field, sample
 
-LEAST_SIDE = 32
+_LEAST_SIDE = 32
+# Compression spreads clipped values over this share of the range.
+_NEAR_WHITE = 0.01
 # Clipped pixels stay in if they touch more than this share of the edges, as a page's paper does.
 _MOST_CLIPPED = 0.5
 # The search for the telling part uses bins, cells and parts of this many pixels a side.
@@ -38,13 +44,15 @@ class Photograph:
 
     def __init__(self, field: Field, covered: np.ndarray, device: torch.device) -> None:
         require(
-            min(field.values.shape) >= LEAST_SIDE,
+            min(field.values.shape) >= _LEAST_SIDE,
             f"the picture, {field.values.shape}, is too small to show its blur: it needs"
-            f" {LEAST_SIDE} pixels a side",
+            f" {_LEAST_SIDE} pixels a side",
         )
         # Where noise merely grazes the limit, as on white paper, the pixels are nearly right.
-        solid = ndimage.binary_opening(field.clipped, np.ones((5, 5)))
-        solid = ndimage.binary_dilation(solid, iterations=3, mask=field.clipped)
+        top, span = np.nanmax(field.values), np.ptp(sample(field.values))
+        is_white = field.clipped | (field.values >= top - _NEAR_WHITE * span)
+        solid = ndimage.binary_opening(is_white, np.ones((5, 5)))
+        solid = ndimage.binary_dilation(solid, iterations=3, mask=is_white)
         self.plane, valid, clipped = (
             torch.from_numpy(each).to(device)
             for each in (
@@ -55,13 +63,17 @@ class Photograph:
         )
         if _edges(self.plane, valid & ~clipped) > (1 - _MOST_CLIPPED) * _edges(self.plane, valid):
             valid = valid & ~clipped
-        self.valid, self.noise = valid, field.noise
+        self.valid = valid
         self.centre = _telling_point(self.plane, valid)
         plane, valid = self._around_centre(_PART)
         require(
             _edges(plane, valid) > 0,
             "the picture's usable part is flat, so it shows no blur; mask less, or give a PSF",
         )
+        # Too little noise makes compression's errors pass for sharp detail, and too much does no
+        # harm. So read it here too, away from clipped areas, which have none.
+        (here,) = estimate_noise([on_host(plane)[None]], on_host(valid)[None], name="gaussian")
+        self.noise = max(field.noise, math.sqrt(variance_at(here.noise.law, 0)))
 
     def view(self, scale: float, side: int) -> View:
         """Return at most `side` pixels a side of the picture, reduced `scale` times."""

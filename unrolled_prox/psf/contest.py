@@ -11,7 +11,7 @@ from scipy import signal
 from .._checks import require
 from .beads import psf_from_points
 from .blind import CLEANING, free_form, refined
-from .blind_views import LEAST_SIDE, Photograph
+from .blind_views import Photograph
 from .evidence import SOFT, Judge
 from .field import Field
 from .fitted_shapes import (
@@ -39,16 +39,16 @@ KINDS = (*_SHAPES, "shake", "lamps", "stars")
 CLEAR, _STRONG = 0.005, 0.02
 # A shape that starts this far behind the best so far is not fitted more closely.
 _HOPELESS = 0.02
-# Points that share a shape show the blur directly. It stands unless the rest of the picture is
+# Lamps that share a shape show the blur directly. It stands unless the rest of the picture is
 # against it by this much, as a sharp picture is against any blur.
 _REFUTED = 0.25
 # Lamps differ in flux, by at least this deviation of its logarithm. Letters and dots do not.
 _VARIETY = 0.2
 _OPEN = 0.07  # A wide shape that falls short of no blur by less is still mentioned.
 _ALIKE = 0.85  # The correlation from which two kernels have one shape.
-# A Gaussian of this σ costs a shaken picture up to 0.4 nats per pixel, and striped cloth up to 1.
-# Specks gain on the cloth under half of this share of the square of that.
-_SLIGHT_BLUR, _MIMICRY = 1.2, 0.25
+# A Gaussian of this σ costs a shaken picture up to about the second number, in nats per pixel, and
+# striped cloth up to 1. Specks gain on the cloth at most the third's share of the excess.
+_SLIGHT_BLUR, _USUAL_DETAIL, _MIMICRY = 1.2, 0.35, 0.2
 _JUDGED_SIDE = 320
 _POINT = np.ones((1, 1))
 
@@ -71,21 +71,16 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         return Finding(shared, by_lamps)
     are_witnesses = count >= len(lamps) / 3 and variety > _VARIETY
     sky = find_sky(field, is_known=kind == "stars") if kind in (None, "stars") else None
+    if sky and (kind or not (are_witnesses and _are_knots_of(shared, sky))):
+        return Finding(psf_from_points(*sky, "star"), "the shape that the stars share", sky)
+
     # A lamp is far outside what the scene's model allows for, and would decide alone. But light
     # print on a bare ground is all that there is to go by.
     is_bare = field.relief[~covered].std() < 2 * field.noise
-    stars = None
-    if sky and (kind or not (are_witnesses and _are_knots_of(shared, sky))):
-        stars = Finding(psf_from_points(*sky, "star"), "the shape that the stars share", sky)
-        if kind or is_bare or min(covered.shape) < LEAST_SIDE:  # Nothing else could speak.
-            return stars
-
     photograph = Photograph(field, covered & (are_witnesses or not is_bare), device)
     judge = Judge(photograph.view(1, _JUDGED_SIDE))
     require(judge.pixels > 0, "too little of the picture is usable to show its blur; mask less")
     sharp = _no_blur(judge)
-    if stars and judge(stars.psf) > sharp - _REFUTED:
-        return stars
     if kind is not None:
         best = _shake(photograph, judge) if kind == "shake" else _SHAPES[kind](judge, -math.inf)
         return Finding(best.psf, f"{best.words}, as asked; {_sureness(best.evidence - sharp)}")
@@ -113,10 +108,14 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
     for fitted in (fitted_line, fitted_gaussian, fitted_moffat):
         # The Gaussian starts narrow, so it need only keep up with no blur.
         bar = sharp if fitted is fitted_gaussian else max(sharp, *(r.evidence for r in rivals))
-        rivals.append(fitted(judge, bar - _HOPELESS))
+        found = fitted(judge, bar - _HOPELESS)
+        # Any soft scene or noisy picture suits a smooth shape a little, so it needs a strong lead.
+        handicap = 0 if fitted is fitted_line else _STRONG - CLEAR
+        rivals.append(found._replace(evidence=found.evidence - handicap))
     if count and _is_wide(shared):
         rivals.append(_free(shared, by_lamps, judge))
-    best = max(rivals, key=lambda rival: rival.evidence)
+    # The free shape, which comes first, must clearly beat a simple one.
+    best = max(rivals, key=lambda rival: rival.evidence - CLEAR * (rival is rivals[0]))
     lead = best.evidence - sharp
     if lead < CLEAR and _core(shake.psf).sum() < 0.5 and judge.pixels > 64**2:
         # A long shake is seldom right to the pixel, but may be in a view of half the size.
@@ -161,8 +160,8 @@ def _doubt(psf: np.ndarray, judge: Judge, sharp: float) -> float:
     Its specks can mimic a fine pattern, such as striped cloth, the more the more fine detail the
     picture has. And if it is mostly a point, that point may be a lens's softness that is not round.
     """
-    detail = max(sharp - judge(softness(_SLIGHT_BLUR)), 0)
-    doubt, core = _MIMICRY * detail**2, _core(psf)
+    detail = max(sharp - judge(softness(_SLIGHT_BLUR)) - _USUAL_DETAIL, 0)
+    doubt, core = _MIMICRY * detail, _core(psf)
     return doubt + (max(judge(core) - sharp, 0) + _STRONG - CLEAR if core.sum() > 0.5 else 0)
 
 

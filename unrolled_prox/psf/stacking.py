@@ -56,9 +56,11 @@ def significant(psf: np.ndarray, noise: np.ndarray, is_rim: np.ndarray) -> np.nd
     Clipping the noise at 0 would leave a haze, and a plain threshold would cut off the wings.
     """
     kept = np.zeros_like(psf)
+    # A stack's ground is read in a quarter of each plane, and its error is the same all over that.
+    least = 2 / math.sqrt(psf[0].size) if psf.ndim == 3 else 0
     for sigma in (0, 0.7, 1.5, 3):
         rest = ndimage.gaussian_filter(psf - kept, sigma)
-        level = ndimage.gaussian_filter(noise, sigma) * smoothed_noise(sigma, psf.ndim)
+        level = ndimage.gaussian_filter(noise, sigma) * max(smoothed_noise(sigma, psf.ndim), least)
         # An uneven ground does not average out as noise does.
         level = np.maximum(level, rest[is_rim][bulk(rest[is_rim])].std())
         labels, _ = ndimage.label(ndimage.binary_dilation((rest > 3.5 * level) | (kept > 0)))
