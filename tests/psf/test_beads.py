@@ -59,9 +59,11 @@ def test_an_origin_in_the_corner_is_moved_to_the_centre(measured, axes, side):
     np.testing.assert_allclose(measured(np.fft.ifftshift(psf, axes)), psf / psf.sum(), rtol=1e-12)
 
 
-def test_a_stamp_that_cuts_off_the_wings_is_warned_of(measured):
-    with pytest.warns(UserWarning, match="cuts off its wings"):
-        measured(star(moffat(5))[12:-12, 12:-12])
+def test_a_stamp_that_cuts_off_the_wings_is_warned_of(measured, caplog):
+    measured(star(moffat(3)))
+    assert "wings" not in caplog.text
+    measured(star(moffat(5))[12:-12, 12:-12])
+    assert "cuts off its wings" in caplog.text
 
 
 def test_a_cut_out_of_any_shape_loses_its_offset(measured):
@@ -78,7 +80,6 @@ def test_a_tight_crop_and_a_line_lose_their_offset(measured):
     np.testing.assert_allclose(measured(9 + 1e3 * np.pad(line, 40))[40:-40], line, atol=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:.*cuts off its wings")
 def test_clean_psfs_pass_unchanged(measured):
     rng = np.random.default_rng(0)
     widefield = scalar_psf((21, 33, 33), (10, 16, 16), na=1.4, path=lambda rho: 0.05 * rho**4)

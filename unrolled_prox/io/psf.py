@@ -107,10 +107,10 @@ def cleaned(psf: Image, source: PathLike) -> Image:
             logger.info("%s: its constant background of %.4g was subtracted", source, level)
             data -= level
         elif not is_spec(source) and data.sum() > 0 and light_beyond(data) > _CUT_OFF:
-            warnings.warn(
-                f"{source}: the PSF's stamp cuts off its wings, which may draw boxes round bright"
-                " stars; give a larger stamp, or --psf auto",
-                stacklevel=2,
+            logger.warning(
+                "%s: the PSF's stamp cuts off its wings, which may draw boxes round bright stars;"
+                " give a larger stamp, or --psf auto",
+                source,
             )
         if data.sum() <= 1e-9 * np.abs(data).sum():
             raise ValueError(f"the PSF sums to {data.sum():.3g}, but a blur's sum is positive")

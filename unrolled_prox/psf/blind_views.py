@@ -1,6 +1,5 @@
 """The views of a photograph that its blur is estimated on: grey, reduced, and of bounded size."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +8,7 @@ from scipy import ndimage
 from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
-from .._arrays import on_host
 from .._checks import require
-from ..noise.estimation import estimate_noise
-from ..noise.laws import variance_at
 from .field import Field, sample
 
 _LEAST_SIDE = 32
@@ -20,6 +16,9 @@ _LEAST_SIDE = 32
 _NEAR_WHITE = 0.01
 # Clipped pixels stay in if they touch more than this share of the edges, as a page's paper does.
 _MOST_CLIPPED = 0.5
+# As shares of the range: the least noise that 8 bits leave with a sensor's, and a JPEG's errors.
+_CLEAN, _COMPRESSED = 0.003, 0.02
+_JUDGED_SIDE = 320
 # The search for the telling part uses bins, cells and parts of this many pixels a side.
 _BINNING, _CELL, _PART = 2, 32, 384
 
@@ -70,10 +69,15 @@ class Photograph:
             _edges(plane, valid) > 0,
             "the picture's usable part is flat, so it shows no blur; mask less, or give a PSF",
         )
-        # Too little noise makes compression's errors pass for sharp detail, and too much does no
-        # harm. So read it here too, away from clipped areas, which have none.
-        (here,) = estimate_noise([on_host(plane)[None]], on_host(valid)[None], name="gaussian")
-        self.noise = max(field.noise, math.sqrt(variance_at(here.noise.law, 0)))
+        # A picture that seems this clean was compressed or denoised, and the errors of that would
+        # pass for sharp detail. Too much noise does the evidence little harm.
+        span = float(plane[valid].max() - plane[valid].min())
+        self.noise = field.noise
+        self.errors = _COMPRESSED * span if field.noise < _CLEAN * span else field.noise
+
+    def judged(self, scale: float) -> View:
+        """Return the view in which kernels are weighed, reduced `scale` times."""
+        return self.view(scale, _JUDGED_SIDE)._replace(noise=self.errors / scale)
 
     def view(self, scale: float, side: int) -> View:
         """Return at most `side` pixels a side of the picture, reduced `scale` times."""

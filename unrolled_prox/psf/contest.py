@@ -49,7 +49,6 @@ _ALIKE = 0.85  # The correlation from which two kernels have one shape.
 # A Gaussian of this σ costs a shaken picture up to about the second number, in nats per pixel, and
 # striped cloth up to 1. Specks gain on the cloth at most the third's share of the excess.
 _SLIGHT_BLUR, _USUAL_DETAIL, _MIMICRY = 1.2, 0.35, 0.2
-_JUDGED_SIDE = 320
 _POINT = np.ones((1, 1))
 
 
@@ -78,7 +77,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
     # print on a bare ground is all that there is to go by.
     is_bare = field.relief[~covered].std() < 2 * field.noise
     photograph = Photograph(field, covered & (are_witnesses or not is_bare), device)
-    judge = Judge(photograph.view(1, _JUDGED_SIDE))
+    judge = Judge(photograph.judged(1))
     require(judge.pixels > 0, "too little of the picture is usable to show its blur; mask less")
     sharp = _no_blur(judge)
     if kind is not None:
@@ -119,7 +118,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
     lead = best.evidence - sharp
     if lead < CLEAR and _core(shake.psf).sum() < 0.5 and judge.pixels > 64**2:
         # A long shake is seldom right to the pixel, but may be in a view of half the size.
-        coarse = Judge(photograph.view(2, _JUDGED_SIDE))
+        coarse = Judge(photograph.judged(2))
         halved = _free(resampled(shake.psf, (2, 2), (2, 2)), "", coarse)
         best, lead = shake, halved.evidence - doubt - _no_blur(coarse)
     if lead >= CLEAR and _is_wide(best.psf):
