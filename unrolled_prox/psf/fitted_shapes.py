@@ -13,6 +13,8 @@ from .evidence import SOFT, Judge
 from .shapes import shape_from_spec
 
 _RINGS = 160
+# The evidence allows for the borders only while the view is about this many radii wide.
+_RADII_ACROSS = 14
 # The steps in which a size is tried. Sharp zeros in the spectrum need fine ones.
 _COARSE, _FINE = 1.35, 1.04
 _MOST_STEPS = 8
@@ -131,7 +133,7 @@ def _likely_radii(judge: Judge) -> list[float]:
         for weights in (None, judge.power.numpy().ravel(), judge.frequency.numpy().ravel())
     )
     power, f = (each[counts > 0] / counts[counts > 0] for each in (sums, places))
-    counts, radii = counts[counts > 0], np.geomspace(1.4, min(judge.shape) / 7, 240)
+    counts, radii = counts[counts > 0], np.geomspace(1.4, min(judge.shape) / _RADII_ACROSS, 240)
     # The picture's finite size smears each frequency over its neighbours.
     phases = radii[:, None, None] * (f[:, None] + np.array([-2, 0, 2]) / min(judge.shape))
     passed = ((2 * special.j1(phases) / phases) ** 2).mean(-1)

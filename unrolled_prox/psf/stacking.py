@@ -13,6 +13,8 @@ from .sources import Source
 # How far a cut-out reaches along each axis, in FWHM. A bead's light leaves it in a wide cone.
 _REACH = {2: (5, 5), 3: (12, 14, 14)}
 _MOST_POINTS, _MOST_SAMPLES = 100, 1 << 23
+# A stack's ground is read plane by plane, to this share of the noise, which no smoothing lowers.
+_GROUND_ERROR = 0.06
 _LEAST_SIGNAL = 100  # Under this the wings are lost in the noise.
 
 
@@ -56,8 +58,7 @@ def significant(psf: np.ndarray, noise: np.ndarray, is_rim: np.ndarray) -> np.nd
     Clipping the noise at 0 would leave a haze, and a plain threshold would cut off the wings.
     """
     kept = np.zeros_like(psf)
-    # A stack's ground is read in a quarter of each plane, and its error is the same all over that.
-    least = 2 / math.sqrt(psf[0].size) if psf.ndim == 3 else 0
+    least = _GROUND_ERROR * (psf.ndim == 3)
     for sigma in (0, 0.7, 1.5, 3):
         rest = ndimage.gaussian_filter(psf - kept, sigma)
         level = ndimage.gaussian_filter(noise, sigma) * max(smoothed_noise(sigma, psf.ndim), least)
