@@ -104,7 +104,9 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
     shake = _shake(photograph, judge)
     doubt = _doubt(shake.psf, judge, sharp)
     rivals = [shake._replace(evidence=shake.evidence - doubt), disk]
-    for fitted in (fitted_line, fitted_gaussian, fitted_moffat):
+    # A free shape can be smooth too, and unlike these it does not take on the scene's softness.
+    smooth = [] if rivals[0].evidence - sharp > CLEAR else [fitted_gaussian, fitted_moffat]
+    for fitted in (fitted_line, *smooth):
         # The Gaussian starts narrow, so it need only keep up with no blur.
         bar = sharp if fitted is fitted_gaussian else max(sharp, *(r.evidence for r in rivals))
         found = fitted(judge, bar - _HOPELESS)
