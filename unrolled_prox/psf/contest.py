@@ -101,6 +101,8 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         and ring_evidence(judge, disk) > 2 * CLEAR
     ):
         return Finding(disk.psf, f"{disk.words}; {_sureness(disk.evidence - sharp)}")
+    # Without clear rings it is just another smooth shape.
+    disk = disk._replace(evidence=disk.evidence - (_STRONG - CLEAR))
     shake = _shake(photograph, judge)
     doubt = _doubt(shake.psf, judge, sharp)
     rivals = [shake._replace(evidence=shake.evidence - doubt), disk]
