@@ -9,11 +9,16 @@ from torch import Tensor
 from torch.nn.functional import avg_pool2d, interpolate
 
 from .._checks import require
-from .field import Field
+from .field import Field, sample
 
 _LEAST_SIDE = 32
+# Compression spreads clipped values over this share of the range.
+_NEAR_WHITE = 0.01
 # Clipped pixels stay in if they touch more than this share of the edges, as a page's paper does.
 _MOST_CLIPPED = 0.5
+# As shares of the range: the least noise that 8 bits leave with a sensor's, and a JPEG's errors.
+_CLEAN, _COMPRESSED = 0.003, 0.02
+_JUDGED_SIDE = 320
 # The search for the telling part uses bins, cells and parts of this many pixels a side.
 _BINNING, _CELL, _PART = 2, 32, 384
 
@@ -43,8 +48,10 @@ class Photograph:
             f" {_LEAST_SIDE} pixels a side",
         )
         # Where noise merely grazes the limit, as on white paper, the pixels are nearly right.
-        solid = ndimage.binary_opening(field.clipped, np.ones((5, 5)))
-        solid = ndimage.binary_dilation(solid, iterations=3, mask=field.clipped)
+        top, span = np.nanmax(field.values), np.ptp(sample(field.values))
+        is_white = field.clipped | (field.values >= top - _NEAR_WHITE * span)
+        solid = ndimage.binary_opening(is_white, np.ones((5, 5)))
+        solid = ndimage.binary_dilation(solid, iterations=3, mask=is_white)
         self.plane, valid, clipped = (
             torch.from_numpy(each).to(device)
             for each in (
@@ -55,13 +62,22 @@ class Photograph:
         )
         if _edges(self.plane, valid & ~clipped) > (1 - _MOST_CLIPPED) * _edges(self.plane, valid):
             valid = valid & ~clipped
-        self.valid, self.noise = valid, field.noise
+        self.valid = valid
         self.centre = _telling_point(self.plane, valid)
         plane, valid = self._around_centre(_PART)
         require(
             _edges(plane, valid) > 0,
             "the picture's usable part is flat, so it shows no blur; mask less, or give a PSF",
         )
+        # A picture that seems this clean was compressed or denoised, and the errors of that would
+        # pass for sharp detail. Too much noise does the evidence little harm.
+        span = float(plane[valid].max() - plane[valid].min())
+        self.noise = field.noise
+        self.errors = _COMPRESSED * span if field.noise < _CLEAN * span else field.noise
+
+    def judged(self, scale: float) -> View:
+        """Return the view in which kernels are weighed, reduced `scale` times."""
+        return self.view(scale, _JUDGED_SIDE)._replace(noise=self.errors / scale)
 
     def view(self, scale: float, side: int) -> View:
         """Return at most `side` pixels a side of the picture, reduced `scale` times."""

@@ -10,7 +10,7 @@ from scipy import signal
 
 from .._checks import require
 from .beads import psf_from_points
-from .blind import free_form, refined
+from .blind import CLEANING, free_form, refined
 from .blind_views import Photograph
 from .evidence import SOFT, Judge
 from .field import Field
@@ -20,6 +20,7 @@ from .fitted_shapes import (
     fitted_gaussian,
     fitted_line,
     fitted_moffat,
+    ring_evidence,
     softness,
 )
 from .lamps import find_lamps, shared_shape
@@ -38,17 +39,16 @@ KINDS = (*_SHAPES, "shake", "lamps", "stars")
 CLEAR, _STRONG = 0.005, 0.02
 # A shape that starts this far behind the best so far is not fitted more closely.
 _HOPELESS = 0.02
-# Points that share a shape show the blur directly. It stands unless the rest of the picture is
+# Lamps that share a shape show the blur directly. It stands unless the rest of the picture is
 # against it by this much, as a sharp picture is against any blur.
 _REFUTED = 0.25
 # Lamps differ in flux, by at least this deviation of its logarithm. Letters and dots do not.
 _VARIETY = 0.2
 _OPEN = 0.07  # A wide shape that falls short of no blur by less is still mentioned.
 _ALIKE = 0.85  # The correlation from which two kernels have one shape.
-# A Gaussian of this σ costs a shaken picture up to 0.4 nats per pixel, and striped cloth up to 1.
-# Specks gain on the cloth under half of this share of the square of that.
-_SLIGHT_BLUR, _MIMICRY = 1.2, 0.25
-_JUDGED_SIDE = 320
+# A Gaussian of this σ costs a shaken picture up to about the second number, in nats per pixel, and
+# striped cloth up to 1. Specks gain on the cloth at most the third's share of the excess.
+_SLIGHT_BLUR, _USUAL_DETAIL, _MIMICRY = 1.2, 0.35, 0.2
 _POINT = np.ones((1, 1))
 
 
@@ -77,7 +77,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
     # print on a bare ground is all that there is to go by.
     is_bare = field.relief[~covered].std() < 2 * field.noise
     photograph = Photograph(field, covered & (are_witnesses or not is_bare), device)
-    judge = Judge(photograph.view(1, _JUDGED_SIDE))
+    judge = Judge(photograph.judged(1))
     require(judge.pixels > 0, "too little of the picture is usable to show its blur; mask less")
     sharp = _no_blur(judge)
     if kind is not None:
@@ -93,20 +93,36 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         rivals += [disk] * (_likeness(disk.psf, shared) > _ALIKE)
         return Finding(*max(rivals, key=lambda rival: rival.evidence)[:2])
 
+    disk = fitted_disk(judge, sharp - _HOPELESS)
+    # A free shape can outdo it by taking on a texture's grain, but no scene has dark rings.
+    if (
+        disk.evidence - sharp > CLEAR
+        and _is_wide(disk.psf)
+        and ring_evidence(judge, disk) > 2 * CLEAR
+    ):
+        return Finding(disk.psf, f"{disk.words}; {_sureness(disk.evidence - sharp)}")
+    # Without clear rings it is just another smooth shape.
+    disk = disk._replace(evidence=disk.evidence - (_STRONG - CLEAR))
     shake = _shake(photograph, judge)
     doubt = _doubt(shake.psf, judge, sharp)
-    rivals = [shake._replace(evidence=shake.evidence - doubt)]
-    for name, fitted in _SHAPES.items():
+    rivals = [shake._replace(evidence=shake.evidence - doubt), disk]
+    # A free shape can be smooth too, and unlike these it does not take on the scene's softness.
+    smooth = [] if rivals[0].evidence - sharp > CLEAR else [fitted_gaussian, fitted_moffat]
+    for fitted in (fitted_line, *smooth):
         # The Gaussian starts narrow, so it need only keep up with no blur.
-        bar = max(sharp, *(rival.evidence if name != "gaussian" else sharp for rival in rivals))
-        rivals.append(fitted(judge, bar - _HOPELESS))
+        bar = sharp if fitted is fitted_gaussian else max(sharp, *(r.evidence for r in rivals))
+        found = fitted(judge, bar - _HOPELESS)
+        # Any soft scene or noisy picture suits a smooth shape a little, so it needs a strong lead.
+        handicap = 0 if fitted is fitted_line else _STRONG - CLEAR
+        rivals.append(found._replace(evidence=found.evidence - handicap))
     if count and _is_wide(shared):
         rivals.append(_free(shared, by_lamps, judge))
-    best = max(rivals, key=lambda rival: rival.evidence)
+    # The free shape, which comes first, must clearly beat a simple one.
+    best = max(rivals, key=lambda rival: rival.evidence - CLEAR * (rival is rivals[0]))
     lead = best.evidence - sharp
     if lead < CLEAR and _core(shake.psf).sum() < 0.5 and judge.pixels > 64**2:
         # A long shake is seldom right to the pixel, but may be in a view of half the size.
-        coarse = Judge(photograph.view(2, _JUDGED_SIDE))
+        coarse = Judge(photograph.judged(2))
         halved = _free(resampled(shake.psf, (2, 2), (2, 2)), "", coarse)
         best, lead = shake, halved.evidence - doubt - _no_blur(coarse)
     if lead >= CLEAR and _is_wide(best.psf):
@@ -133,8 +149,12 @@ def _are_knots_of(trail: np.ndarray, sky: Sky) -> bool:
 
 
 def _shake(photograph: Photograph, judge: Judge) -> Candidate:
-    psf = free_form(photograph)
-    return _free(psf, f"camera shake or another free shape, {max(psf.shape)} pixels wide", judge)
+    shapes = [psf := free_form(photograph)]
+    if _is_wide(psf):
+        shapes.append(refined(photograph, psf, CLEANING))
+    words = "camera shake or another free shape, {} pixels wide"
+    rivals = (_free(each, words.format(max(each.shape)), judge) for each in shapes)
+    return max(rivals, key=lambda rival: rival.evidence)
 
 
 def _doubt(psf: np.ndarray, judge: Judge, sharp: float) -> float:
@@ -143,8 +163,8 @@ def _doubt(psf: np.ndarray, judge: Judge, sharp: float) -> float:
     Its specks can mimic a fine pattern, such as striped cloth, the more the more fine detail the
     picture has. And if it is mostly a point, that point may be a lens's softness that is not round.
     """
-    detail = max(sharp - judge(softness(_SLIGHT_BLUR)), 0)
-    doubt, core = _MIMICRY * detail**2, _core(psf)
+    detail = max(sharp - judge(softness(_SLIGHT_BLUR)) - _USUAL_DETAIL, 0)
+    doubt, core = _MIMICRY * detail, _core(psf)
     return doubt + (max(judge(core) - sharp, 0) + _STRONG - CLEAR if core.sum() > 0.5 else 0)
 
 

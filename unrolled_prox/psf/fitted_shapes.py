@@ -13,6 +13,8 @@ from .evidence import SOFT, Judge
 from .shapes import shape_from_spec
 
 _RINGS = 160
+# The evidence allows for the borders only while the view is about this many radii wide.
+_RADII_ACROSS = 14
 # The steps in which a size is tried. Sharp zeros in the spectrum need fine ones.
 _COARSE, _FINE = 1.35, 1.04
 _MOST_STEPS = 8
@@ -36,6 +38,15 @@ def fitted_disk(judge: Judge, bar: float) -> Candidate:
         return f"disk:{radius:.4g}", f"defocus, radius {radius:.1f}"
 
     return _with_zeros(judge, disk, _likely_radii(judge), bar)
+
+
+def ring_evidence(judge: Judge, disk: Candidate) -> float:
+    """Return a disk's lead over those a quarter smaller and larger: what its dark rings add."""
+    radius = (1 / math.pi / disk.psf.max()) ** 0.5
+    others = (f"disk:{radius * ratio:.4g}" for ratio in (0.8, 1.25))
+    return disk.evidence - max(
+        _weighed(judge, spec, "", is_soft).evidence for spec in others for is_soft in (False, True)
+    )
 
 
 def fitted_line(judge: Judge, bar: float) -> Candidate:
@@ -122,7 +133,7 @@ def _likely_radii(judge: Judge) -> list[float]:
         for weights in (None, judge.power.numpy().ravel(), judge.frequency.numpy().ravel())
     )
     power, f = (each[counts > 0] / counts[counts > 0] for each in (sums, places))
-    counts, radii = counts[counts > 0], np.geomspace(1.4, min(judge.shape) / 7, 240)
+    counts, radii = counts[counts > 0], np.geomspace(1.4, min(judge.shape) / _RADII_ACROSS, 240)
     # The picture's finite size smears each frequency over its neighbours.
     phases = radii[:, None, None] * (f[:, None] + np.array([-2, 0, 2]) / min(judge.shape))
     passed = ((2 * special.j1(phases) / phases) ** 2).mean(-1)

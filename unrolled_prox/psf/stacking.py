@@ -13,6 +13,8 @@ from .sources import Source
 # How far a cut-out reaches along each axis, in FWHM. A bead's light leaves it in a wide cone.
 _REACH = {2: (5, 5), 3: (12, 14, 14)}
 _MOST_POINTS, _MOST_SAMPLES = 100, 1 << 23
+# A stack's ground is read plane by plane, to this share of the noise, which no smoothing lowers.
+_GROUND_ERROR = 0.06
 _LEAST_SIGNAL = 100  # Under this the wings are lost in the noise.
 
 
@@ -56,9 +58,10 @@ def significant(psf: np.ndarray, noise: np.ndarray, is_rim: np.ndarray) -> np.nd
     Clipping the noise at 0 would leave a haze, and a plain threshold would cut off the wings.
     """
     kept = np.zeros_like(psf)
+    least = _GROUND_ERROR * (psf.ndim == 3)
     for sigma in (0, 0.7, 1.5, 3):
         rest = ndimage.gaussian_filter(psf - kept, sigma)
-        level = ndimage.gaussian_filter(noise, sigma) * smoothed_noise(sigma, psf.ndim)
+        level = ndimage.gaussian_filter(noise, sigma) * max(smoothed_noise(sigma, psf.ndim), least)
         # An uneven ground does not average out as noise does.
         level = np.maximum(level, rest[is_rim][bulk(rest[is_rim])].std())
         labels, _ = ndimage.label(ndimage.binary_dilation((rest > 3.5 * level) | (kept > 0)))
