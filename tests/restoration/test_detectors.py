@@ -79,7 +79,7 @@ def test_a_variance_map_beats_one_level():
 
 @pytest.mark.parametrize("flag", [0, np.nan, np.inf])
 def test_a_pixel_without_a_variance_is_unobserved(flag):
-    observed, variance = SKY.copy(), SKY.copy()
+    observed, variance = SKY.copy(), blurred(STARS, PSF) + LEVEL
     observed[20:28, 44:52], variance[20:28, 44:52] = 3e4, flag
     x = up.restore(observed, PSF, variance=variance, bad_pixels=False)
     assert abs(x[20:28, 44:52] - LEVEL).max() < LEVEL**0.5

@@ -94,10 +94,11 @@ class _Iteration(nn.Module):
         def moved(prox: Any, point: Tensor, mapped: Tensor) -> Tensor:
             return torch.addcmul(point, prox(point).sub_(mapped), -per_item(relaxation, x))  # type: ignore[arg-type]
 
-        targets: Any = (bandwise(reflected, *pair) for pair in zip(proxes, t, strict=True))
+        pairs = zip(proxes, t, strict=True)
+        targets: Any = (bandwise(functools.partial(reflected, prox), t_i) for prox, t_i in pairs)
         fit = least_squares.solve(targets, x)
         for index, mapped in enumerate(() if relaxation is None else fit.mapped):
-            t[index] = bandwise(moved, proxes[index], t[index], mapped)
+            t[index] = bandwise(functools.partial(moved, proxes[index]), t[index], mapped)
         return fit.x
 
 

@@ -69,7 +69,7 @@ class ModelConfig:
         stored = Model.load(self.weights) if name is None else Model.shipped(name)
         stored = stored if self.deepened is None else _deepened(stored, self.deepened)
         settings = {**(architecture or stored.config), "freeze": self.freeze}
-        if settings["solver"] == CALIBRATED:  # The same weights serve any number of axes.
+        if settings.get("solver") == CALIBRATED:  # The same weights serve any number of axes.
             stored.config["dimensions"] = settings["dimensions"] = self.dimensions
         model = Model(**settings, gradient=gradient)
         if all(stored.config[k] == v for k, v in model.config.items() if k != "freeze"):
