@@ -75,7 +75,8 @@ class Burst:
     """
 
     def __init__(self, frames: Sequence[Frame], factors: Sequence[int], boundary: Boundary) -> None:
-        like = on_fine_grid(frames[0].read()[0], factors)
+        first = frames[0].read()[0]
+        self.shape, like = first.shape, on_fine_grid(first, factors)
         sides = np.max([frame.psf.shape for frame in frames], 0)
         travel = np.ptp([[0] * len(factors), *(frame.shift for frame in frames)], axis=0) * factors
         extents = (sides + np.ceil(travel)).astype(int).tolist()
@@ -86,7 +87,6 @@ class Burst:
         self.noise = 1 / total
         # A bit for each pixel, and none for a frame that is whole.
         self.masks = [_packed(frame.read()[1]) for frame in frames]
-        self.shape = frames[0].read()[0].shape
         self.power = sum(f.weight * squared_magnitude(self._blur(f.psf)) for f in self.frames)
         self.fills_grid = not all(torch.equal(frame.psf, frames[0].psf) for frame in frames)
         if not self.fills_grid:

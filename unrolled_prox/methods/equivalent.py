@@ -20,7 +20,7 @@ from ..operators.differences import Gradient
 from ..operators.grid import Grid
 from ..operators.norm import white_noise
 from ..operators.probes import random_phases
-from .normalised import Normalised, features_of, scene_spectrum
+from .normalised import Normalised, features_of, scaled_floor, scene_spectrum
 
 # The contrast of a photograph's colour differences over that of its brightness.
 CHROMA = 0.25
@@ -88,29 +88,27 @@ def equivalent(system: System, spacing: Sequence[float] | None = None) -> Equiva
     scene = grid.array(random_phases(system.channels, 0, grid) * prior.sqrt()).expand_as(like)
     simulated = operator(scene) + unit_noise(data)
     error = (linear_estimate(operator, simulated, prior, like) - scene).square().mean(1, True)
-    window = torch.exp(-_WINDOW / 2 * Gradient().gram(grid))
+    roughness = Gradient().gram(grid)
+    window = torch.exp(-_WINDOW / 2 * roughness)
     error = grid.array(grid.spectrum(error) * window).abs() + torch.finfo(grid.dtype).eps
     # The geometric mean is that of most pixels, and not of a few deep in a hole.
     typical = system.model.cropped(error).log().flatten(1).mean(1).exp()
     passed, own = likeness / per_item(peak, likeness), peak.rsqrt()
-    sigma = _noise_that_leaves(typical, own, passed, prior, grid)
+    sigma = _noise_that_leaves(typical, own, passed, prior)
 
     blurred = passed * prior[:, :1]
     kept, noise = blurred / (blurred + per_item(sigma**2, passed)), Gaussian(own)
-    floor = system.floor
-    if floor is not None:  # An infinite one would give the contrast a gradient of NaN.
-        floor = floor.where(floor.isinf(), floor.nan_to_num(neginf=0) / per_item(contrast, floor))
     return Equivalent(
         fidelity=noise.fidelity(data * per_item(own, data)),
         noise=noise,
         model=system.model,
         sigma=sigma,
-        features=features_of(sigma, passed, Gradient().gram(grid), kept, noise, grid),
+        features=features_of(sigma, passed, roughness, kept, noise, grid),
         completed=grid.spectrum(start),
         contrast=contrast,
         spacing=spacing,
         doubt=1 - (own / sigma) ** 2,
-        floor=floor,
+        floor=scaled_floor(system.floor, contrast),
         planes=system.channels if system.is_colour else 1,
         system=system,
         operator=operator.times(own),
@@ -156,9 +154,7 @@ def unit_noise(like: Tensor) -> Tensor:
     return torch.view_as_complex(noise) if like.is_complex() else noise
 
 
-def _noise_that_leaves(
-    error: Tensor, least: Tensor, passed: Tensor, prior: Tensor, grid: Grid
-) -> Tensor:
+def _noise_that_leaves(error: Tensor, least: Tensor, passed: Tensor, prior: Tensor) -> Tensor:
     """Return the σ with which a Wiener filter has this mean squared error, and at least `least`."""
     sigma = least
     for _ in range(8):  # The error grows as σ² at most, so no step overshoots much.

@@ -159,6 +159,15 @@ def normalise(
     )
 
 
+def scaled_floor(floor: Tensor | None, contrast: Tensor) -> Tensor | None:
+    """Return a floor over each item's contrast."""
+    if floor is None:
+        return None
+    # A colour difference's floor is −∞, which would give the contrast a gradient of NaN.
+    scaled = floor.nan_to_num(neginf=0) / per_item(contrast, floor)
+    return torch.where(floor.isfinite(), scaled, floor)
+
+
 def scene_spectrum(roughness: Tensor) -> Tensor:
     """Return the power spectrum of a typical scene of unit variance, given |∇|²."""
     return 0.15 / (roughness + 0.002)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from ..functions.gaussian import GaussianFidelity
@@ -13,7 +12,7 @@ from ..noise.laws import Gaussian, Poisson
 from ..noise.speckle import Speckle
 from ..operators.bands import per_item
 from .equivalent import equivalent
-from .normalised import Normalised, Statistics, normalise
+from .normalised import Normalised, Statistics, normalise, scaled_floor
 
 
 def as_white(view: View, *, is_plain: bool = False, as_operator: bool = False) -> Normalised:
@@ -58,11 +57,6 @@ def as_white(view: View, *, is_plain: bool = False, as_operator: bool = False) -
         spectrum=spectrum,
         doubt=doubt,
         is_estimated=noise.is_estimated,
-        floor=None if view.least is None else _scaled(view.least, contrast),
+        floor=scaled_floor(view.least, contrast),
         planes=view.planes,
     )
-
-
-def _scaled(least: Tensor, contrast: Tensor) -> Tensor:
-    """A colour difference's floor is −∞, which would give the contrast a gradient of NaN."""
-    return torch.where(least.isfinite(), least.nan_to_num(neginf=0) / contrast, least)
