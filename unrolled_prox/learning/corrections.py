@@ -1,7 +1,9 @@
 """Adaptive thresholds whose network also corrects the image, for what shrinking cannot do."""
 
+import copy
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +11,7 @@ from torch import Tensor
 from ..functions.base import Function
 from ..operators.bands import Signal, per_item
 from .thresholds import Memory, Shrunk, Subbands, Surroundings, Thresholds, as_maps, asinh
-from .unet import Map
+from .unet import Map, UNet
 
 # With a larger unit for δ, training starts more slowly.
 _SHIFT = 0.3
@@ -20,7 +22,24 @@ class CorrectedThresholds(Thresholds):
 
     The network that scales the smooth thresholds writes δ too, in units of the `error` to be
     expected. It reads the planes of one picture together.
+
+    Attributes:
+        denoiser: If there is one, it takes the network's place where there is no blur. That
+            doubles what can be learned, and costs no time.
     """
+
+    denoiser: UNet | None
+
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.register_module("denoiser", None)
+        self.register_load_state_dict_pre_hook(_share_network)
+
+    def add_denoiser(self) -> UNet:
+        """Make the denoiser a copy of the network, and return it."""
+        assert self.network is not None
+        self.denoiser = copy.deepcopy(self.network)
+        return self.denoiser
 
     def forward(
         self,
@@ -55,7 +74,8 @@ class CorrectedThresholds(Thresholds):
         bias = self.bias(around.layer, 2 * sum(self.network.widths), x, around.embedding)
         bias = bias.repeat_interleave(x.shape[1], 0) if x.shape[1] > 1 else bias
         bias, gain = bias.unflatten(0, (-1, context.planes)).mean(1).chunk(2, 1)
-        (shift, *outputs), hidden = self.network(
+        network = self.denoiser if context.is_denoising and self.denoiser else self.network
+        (shift, *outputs), hidden = network(
             maps + sizes,
             [Map(as_maps(x, x), 0), *sizes],
             x.shape[2:],
@@ -66,3 +86,11 @@ class CorrectedThresholds(Thresholds):
         )
         corrections = [output.to(x.dtype).unflatten(0, x.shape[:2]) for output in outputs]
         return Memory(hidden, corrections, shift.to(x.dtype).reshape(x.shape) * (_SHIFT * error))
+
+
+def _share_network(thresholds: Any, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """Weights that were stored with one network used it to denoise too."""
+    network, denoiser = f"{prefix}network.", f"{prefix}denoiser."
+    if thresholds.denoiser is not None and not any(key.startswith(denoiser) for key in state):
+        for key in [key for key in state if key.startswith(network)]:
+            state[denoiser + key.removeprefix(network)] = state[key]

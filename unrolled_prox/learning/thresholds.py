@@ -31,6 +31,7 @@ class Context(NamedTuple):
     error: Tensor | None = None  # (batch,), the size of the estimate's error to be expected
     planes: int = 1  # how many items in a row make one picture
     as_image: Callable[[Tensor], Tensor] | None = None  # for the values of the first term
+    is_denoising: bool = False  # whether there is no blur
 
 
 class Memory(NamedTuple):

@@ -119,12 +119,16 @@ class Unrolled(nn.Module):
             "relaxation": [self.relaxation],
             "threshold": [self.thresholds.factors],
             "alpha": [self.alpha],
-            "network": [self.thresholds.network, self.thresholds.bias],
+            "network": [*self.adaptive_networks(), self.thresholds.bias],
         }
         for group in _groups(groups):
             for module in filter(None, members[group]):
                 module.requires_grad_(not frozen)
         return self
+
+    def adaptive_networks(self) -> list[UNet]:
+        """Return the networks that scale the thresholds: none, one, or that and a denoiser."""
+        return [module for module in self.thresholds.children() if isinstance(module, UNet)]
 
     def _run(
         self,

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import torch
 from torch import Tensor, nn
@@ -16,6 +16,7 @@ from ..functions.fidelity import broadcast_mask
 from ..imaging.forward import Boundary, Instrument
 from ..imaging.system import System, gains_of, unknown_like
 from ..imaging.view import View, is_one_mask
+from ..learning.corrections import CorrectedThresholds
 from ..learning.thresholds import Context
 from ..learning.unrolled import MOST_LAYERS, Unrolled
 from ..learning.weights import load_weights, save_weights
@@ -68,6 +69,7 @@ class Model(nn.Module):
         filled: Whether the pixels that were not observed are filled in once, by a linear filter,
             and then count as data. Under a mask or open borders, that keeps the steps of
             Douglas-Rachford and MSIST what they are without: exact, and several times as quick.
+        denoiser: Whether a corrected model has a second adaptive network, for data with no PSF.
         dimensions: The number of spatial axes.
         gradient: As in `unroll`. It is not saved.
     """
@@ -89,6 +91,7 @@ class Model(nn.Module):
         gradient: Backprop | None = None,
         as_operator: bool = False,
         filled: bool = False,
+        denoiser: bool = False,
     ) -> None:
         super().__init__()
         require(dimensions in (1, 2, 3), f"dimensions must be 1, 2 or 3, not {dimensions!r}")
@@ -102,6 +105,7 @@ class Model(nn.Module):
             not corrected or (solver == "ppxa+" and bool(adaptive) and smooth and conditioned),
             'a corrected model needs solver="ppxa+", with adaptive, smooth and conditioned',
         )
+        require(corrected or not denoiser, "only a corrected model has a denoiser")
         require(not filled or solver != "ppxa+", "PPXA+ takes a mask exactly; leave filled out")
         self.config: dict[str, Any] = {
             "solver": solver,
@@ -117,6 +121,7 @@ class Model(nn.Module):
             "dimensions": dimensions,
             "as_operator": as_operator,
             "filled": filled,
+            "denoiser": denoiser,
         }
         if solver == CALIBRATED:
             require(
@@ -138,6 +143,8 @@ class Model(nn.Module):
         ).freeze(*([freeze] if isinstance(freeze, str) else freeze))
         with torch.no_grad():  # One small problem gives the parameters their shapes.
             self(torch.zeros(1, 1, *[8] * dimensions), None, Gaussian(1.0))
+        if denoiser:
+            cast(CorrectedThresholds, self.network.thresholds).add_denoiser()
 
     def forward(
         self,
@@ -272,10 +279,10 @@ class Model(nn.Module):
             context = Context(normalised.features, guide)
         if isinstance(normalised, Equivalent):
             context = context._replace(as_image=normalised.as_image)
-        if not isinstance(normalised.blur, Identity):
-            every, skipped = self.config["adapt_every"], self.config["denoising_layers"]
-            context = context._replace(adapt_every=every, skipped=skipped)
-        return problem, start, context
+        if isinstance(normalised.blur, Identity):
+            return problem, start, context._replace(is_denoising=True)
+        every, skipped = self.config["adapt_every"], self.config["denoising_layers"]
+        return problem, start, context._replace(adapt_every=every, skipped=skipped)
 
 
 def _of_unit_sum(psf: Tensor | None, observed: Tensor) -> Tensor | None:

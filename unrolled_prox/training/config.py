@@ -20,6 +20,7 @@ SHIPPED_NAME = Path("learned")
 _SHIPPED_NAMES = {SHIPPED_NAME: "ppxa+", **{Path(name): name for name in (OPERATORS, CALIBRATED)}}
 # Far beyond any use, so that a mistyped size fails at once.
 _LARGEST = 2**15
+_AS_OPERATOR = {"as_operator": True, "adapt_every": 1, "denoising_layers": [], "denoiser": False}
 _GRADIENTS = {"backprop": Backprop, "checkpoint": Checkpoint, "implicit": Implicit}
 
 
@@ -28,7 +29,8 @@ class ModelConfig:
     """The arguments of `Model`, or `weights` to go on from: a file, or a shipped model's name.
 
     The names are `learned`, `operators` and `calibrated`. With `deepened`, those weights are spread
-    over so many layers of a model `as_operator`.
+    over so many layers of a model `as_operator`. With `denoiser`, their network is copied to a
+    denoiser, which alone learns.
     """
 
     solver: str = "ppxa+"
@@ -47,6 +49,7 @@ class ModelConfig:
     as_operator: bool = False
     deepened: int | None = None
     filled: bool = False
+    denoiser: bool = False
 
     def __post_init__(self) -> None:
         _require_among("solver", [self.solver], [*SOLVERS, CALIBRATED])
@@ -67,13 +70,17 @@ class ModelConfig:
         # The file decides the architecture, and the config what of it learns.
         name = _SHIPPED_NAMES.get(self.weights)
         stored = Model.load(self.weights) if name is None else Model.shipped(name)
-        stored = stored if self.deepened is None else _deepened(stored, self.deepened)
+        if self.deepened is not None:
+            stored = _rebuilt(stored, layers=self.deepened, **_AS_OPERATOR)
+        stored = _rebuilt(stored, denoiser=True) if self.denoiser else stored
         settings = {**(architecture or stored.config), "freeze": self.freeze}
         if settings.get("solver") == CALIBRATED:  # The same weights serve any number of axes.
             stored.config["dimensions"] = settings["dimensions"] = self.dimensions
         model = Model(**settings, gradient=gradient)
         if all(stored.config[k] == v for k, v in model.config.items() if k != "freeze"):
             model.load_state_dict(stored.state_dict())
+        if self.denoiser:
+            model.requires_grad_(False).network.adaptive_networks()[-1].requires_grad_(True)
         return model
 
 
@@ -149,21 +156,16 @@ class TrainingConfig:
         require_count("seed", self.seed, minimum=0)
 
 
-def _deepened(model: Model, layers: int) -> Model:
-    """Return a model of more layers, each of which starts as the nearest of these does."""
-    changes: dict[str, Any] = {
-        "layers": layers,
-        "adapt_every": 1,
-        "denoising_layers": [],
-        "as_operator": True,
-    }
-    deeper, old = Model(**model.config | changes), model.config["layers"]
-    rows = [round(layer * (old - 1) / max(layers - 1, 1)) for layer in range(layers)]
-    wanted = deeper.state_dict()
-    deeper.load_state_dict(
-        {k: v if v.shape == wanted[k].shape else v[rows] for k, v in model.state_dict().items()}
+def _rebuilt(model: Model, **changes: Any) -> Model:
+    """Return a changed model, from this one's network. Each layer starts as the nearest does."""
+    rebuilt = Model(**model.config | changes)
+    old, new, wanted = model.config["layers"], rebuilt.config["layers"], rebuilt.state_dict()
+    rows = [round(layer * (old - 1) / max(new - 1, 1)) for layer in range(new)]
+    kept = {key: value for key, value in model.state_dict().items() if ".denoiser." not in key}
+    rebuilt.load_state_dict(
+        {k: v if v.shape == wanted[k].shape else v[rows] for k, v in kept.items()}
     )
-    return deeper
+    return rebuilt
 
 
 def _require_among(what: str, names: Any, known: Any) -> None:

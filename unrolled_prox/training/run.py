@@ -100,19 +100,19 @@ def train(
         counts = learned, len(task.images), len(task.validation)
         logger.info("training %d numbers on %d images, validating on %d", *counts)
         logger.info("%s", task.summary())
-    network = model.network.thresholds.network
-    muon = []
-    if network is not None and settings.optimisation.muon_learning_rate:
+    networks, muon = model.network.adaptive_networks(), []
+    if settings.optimisation.muon_learning_rate:
         # A correction's outlet starts at zero and has few rows, which suits Adam better.
         spared = "outlet" if model.config["corrected"] else None
         muon = [
             w
+            for network in networks
             for name, w in network.named_parameters()
             if w.ndim > 2 and spared not in name.split(".")
         ]
 
     def loss(model: Model, step: int) -> Tensor:
-        with _in_precision(network, settings.precision):
+        with _in_precision(networks, settings.precision):
             return task.loss(model, step)
 
     try:
@@ -146,15 +146,15 @@ def train(
 
 
 @contextmanager
-def _in_precision(network: nn.Module | None, precision: str) -> Iterator[None]:
-    """Run the network's convolutions in bfloat16, if asked to, and the solver as it is."""
+def _in_precision(networks: Iterable[nn.Module], precision: str) -> Iterator[None]:
+    """Run the networks' convolutions in bfloat16, if asked to, and the solver as it is."""
+    inside = ExitStack()
+
+    def enter(network: nn.Module, _: Any) -> None:
+        inside.enter_context(torch.autocast(next(network.parameters()).device.type, torch.bfloat16))
+
     with ExitStack() as hooks:
-        if network is not None and precision == "bfloat16":
-            device, inside = next(network.parameters()).device.type, ExitStack()
-
-            def enter(*_: Any) -> None:
-                inside.enter_context(torch.autocast(device, torch.bfloat16))
-
+        for network in networks if precision == "bfloat16" else ():
             hooks.enter_context(network.register_forward_pre_hook(enter))
             leave = network.register_forward_hook(lambda *_: inside.close(), always_call=True)
             hooks.enter_context(leave)
