@@ -17,16 +17,16 @@ def completed(data: Tensor, mask: Tensor, covariance: Tensor, steps: int) -> Ten
     They minimise yᵀC⁻¹y for the circulant covariance C, so they agree with the blur, and a Wiener
     filter of the result does not ring.
     """
-    grid, hidden = Grid.of(data), ~mask
+    grid, seen = Grid.of(data), mask.to(data)  # A product with booleans is ten times as slow.
     mean = per_item(valid_mean(data, mask), data)
-    known = (data - mean) * mask
+    known, hidden = (data - mean) * seen, 1 - seen
 
     def filtered(y: Tensor, response: Tensor) -> Tensor:
         return grid.array(grid.spectrum(y) * response)
 
     # The first guess is a local mean of the valid pixels.
     smoothing = (1 + 2 * Gradient().gram(grid)) ** -2
-    guess = filtered(known, smoothing) / (filtered(mask.to(data), smoothing).abs() + 1e-3)
+    guess = filtered(known, smoothing) / (filtered(seen, smoothing).abs() + 1e-3)
     # Low noise under a wide blur makes C⁻¹ ill-conditioned. On a narrow border, this root of C
     # preconditions it better than C itself.
     precision, preconditioner = 1 / covariance, covariance**0.25
