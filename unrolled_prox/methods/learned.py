@@ -27,8 +27,8 @@ _MOST_MISSING, _MOST_UPSCALING = 0.9, 4
 # With more of the pixels missing, the deeper model is the better one.
 _FEW_MISSING = 0.25
 # Once the PSF is this share of a side, so many pixels depend on the scene beyond an open border
-# that the deeper model is the better one.
-_WIDEST_RIM = 0.1
+# that the deeper model gains about 0.2 dB. Under it, a third of that.
+_WIDEST_RIM = 0.05
 
 
 @dataclass(frozen=True)
@@ -128,13 +128,14 @@ def by_network(view: View, network: Model | Unrolled, run: Run) -> Estimate:
 def _needs_depth(scene: Scene) -> bool:
     options, is_white = scene.options, scene.noises[0].spectrum is None
     # The deeper model reads no spectrum, and a rim is not worth that.
-    has_wide_rim = _has_wide_rim(scene) and is_white
+    has_wide_rim = _rim(scene) > _WIDEST_RIM and is_white
     return options.varies or options.upscale > 1 or scene.missing > _FEW_MISSING or has_wide_rim
 
 
-def _has_wide_rim(scene: Scene) -> bool:
+def _rim(scene: Scene) -> float:
+    """Return the largest share of a side whose pixels depend on the scene beyond the border."""
     rim = max((width - 1) / n for width, n in zip(scene.options.widths, scene.shape, strict=True))
-    return rim > _WIDEST_RIM and scene.options.boundary == "open"
+    return rim if scene.options.boundary == "open" else 0.0
 
 
 def _past(value: float, limit: float) -> float:
@@ -147,10 +148,11 @@ def _outside_training(scene: Scene) -> Objection:
         return Objection(1.0, "the learned model is for 2-D images")
     law, options = scene.noises[0].law, scene.options
     most = _MOST_PHOTON_NOISE if isinstance(law, Poisson) else _MOST_NOISE
+    has_wide_rim = _rim(scene) > 2 * _WIDEST_RIM
     limits = {
         f"{type(law).__name__} noise": type(law) not in (Gaussian, Poisson, Laplace),
         "so much upscaling": options.upscale > _MOST_UPSCALING,
-        "so small a blurred image": _past(_LEAST_SIDE, min(scene.shape)) * _has_wide_rim(scene),
+        "so small a blurred image": _past(_LEAST_SIDE, min(scene.shape)) * has_wide_rim,
         "oblong pixels": options.spacing is not None,
         "so little noise": _past(_LEAST_NOISE, scene.noise),
         "so much noise": _past(scene.noise, most),
