@@ -31,6 +31,8 @@ _MODEL_ERROR = 0.05
 _EXTREMES = torch.maximum, torch.minimum
 # A transfer function under this is rounding, whose phase means nothing.
 _NOTHING = 1e-5
+# Small transfer functions take long to make for their size, so this many pixels of them are kept.
+_KEPT_PIXELS = 2**18
 
 
 class Frame(NamedTuple):
@@ -42,12 +44,14 @@ class Frame(NamedTuple):
         psf: Of unit sum, on the result's grid.
         shift: How far the scene has moved in it, in its own pixels.
         weight: One over its typical variance.
+        transfer: That of its PSF and shift on a `Burst`'s grid, if it is kept.
     """
 
     read: Callable[[], tuple[Tensor, Tensor, Tensor]]
     psf: Tensor
     shift: tuple[float, ...]
     weight: float
+    transfer: Tensor | None = None
 
 
 class Merged(NamedTuple):
@@ -88,6 +92,8 @@ class Burst:
         # A bit for each pixel, and none for a frame that is whole.
         self.masks = [_packed(frame.read()[1]) for frame in frames]
         self.power = sum(f.weight * squared_magnitude(self._blur(f.psf)) for f in self.frames)
+        for index, frame in enumerate(self.frames[: _KEPT_PIXELS // math.prod(self.grid.shape)]):
+            self.frames[index] = frame._replace(transfer=self._transfer(frame))
         self.fills_grid = not all(torch.equal(frame.psf, frames[0].psf) for frame in frames)
         if not self.fills_grid:
             self.psf, self.transfer = frames[0].psf, self._blur(frames[0].psf)
@@ -199,6 +205,8 @@ class Burst:
         return ramp
 
     def _transfer(self, frame: Frame) -> Tensor:
+        if frame.transfer is not None:
+            return frame.transfer
         return self._blur(frame.psf) * self._shift(frame)
 
     def _seen(self, spectrum: Tensor) -> Tensor:

@@ -31,7 +31,9 @@ _ROUNDS = 2
 # A star that only the sharpest frame resolves is far beyond a typical scene, yet no transient.
 _LOOSER = 1000.0
 # With more than this share of the grid outside the frames, further passes are worth their time.
-_MUCH, _PASSES = 0.2, 3
+_MUCH, _PASSES = 0.2, 4
+# What no frame shows settles slowly, so each pass goes this much further the way it has moved.
+_MOMENTUM = 0.8
 
 
 def fuse(
@@ -85,24 +87,27 @@ def _refined(exposures: Exposures, burst: Burst, x: Tensor, given: dict[str, Any
     """Return the `(channel, *spatial)` scene in linear light, given a first estimate on the grid.
 
     Where that estimate stands in for much, the restored one takes its place, and the frames are
-    merged again. Those later results are averaged.
+    merged again. The later half of those results are averaged.
     """
     model, results = burst.model, []
     outside = 1 - model.cropped(x).numel() / x.numel() if burst.fills_grid else 0
     is_rough = max(exposures.factors) > 1 or outside > _MUCH
     for turn in range(_PASSES if is_rough else 1):
-        values, variance, psf = burst.merged(x)
+        before, (values, variance, psf) = x, burst.merged(x)
         if burst.fills_grid:
-            # This PSF is symmetric, so a half turn changes nothing but a method's own errors.
-            axes = burst.grid.axes if turn % 2 else ()
-            values, variance = values.flip(axes), variance.flip(axes)
+            # This PSF is symmetric, so a half turn or a shift changes only a method's own errors.
+            axes, turned = burst.grid.axes, burst.grid.axes if turn % 2 else ()
+            values, variance = (
+                a.flip(turned).roll([turn] * len(axes), axes) for a in (values, variance)
+            )
             x = _restored(exposures, values, variance, psf, given | {"boundary": "periodic"})
-            x = x.flip(axes)
+            x = x.roll([-turn] * len(axes), axes).flip(turned)
         else:
             inside = _restored(exposures, values, variance, psf, given)
             x = x + model.padded(inside - model.cropped(x))
         results.append(model.cropped(x)[:, 0])
-    return torch.stack(results[1:] or results).mean(0)
+        x = x + _MOMENTUM * (x - before) if turn else x
+    return torch.stack(results[len(results) // 2 :]).mean(0)
 
 
 def _restored(
