@@ -25,8 +25,8 @@ from unrolled_prox.operators.grid import Grid
 from unrolled_prox.operators.norm import squared_norm
 from unrolled_prox.psf.random_shapes import random_kernel
 
-SIDE, MARGIN, ITERATIONS = 128, 8, 300
-WEIGHTS = (0.02, 0.04, 0.08, 0.16)  # times σ², for a scene of 0 to 255
+SIDE, MARGIN, ITERATIONS = 128, 8, 150
+FIRST_WEIGHT = 0.05  # times σ², for a scene of 0 to 255
 CPU = torch.device("cpu")
 Map = Callable[[Tensor], Tensor]
 
@@ -116,11 +116,15 @@ def psnr(x: Tensor, scene: Tensor) -> float:
 
 
 def total_variation(task: Task, y: Tensor, scene: Tensor) -> float:
+    """Return the PSNR at the best weight, which is sought by factors of two."""
     operator = up.LinearMap(task.measure, shape=scene.shape[1:])
     physics = deepinv.physics.LinearPhysics(operator.forward, operator.adjoint)
-    step, start = 0.95 / float(squared_norm(operator, scene)), scene.mean().expand_as(scene)
-    scores = []
-    for weight in WEIGHTS:
+    step = 0.95 / float(squared_norm(operator, scene))
+    # From a flat start, gaps would take thousands of iterations to fill.
+    start = up.restore(y, operator, noise=up.Gaussian(task.sigma), method="linear")
+
+    @functools.cache
+    def score(weight: float) -> float:
         solver = deepinv.optim.optim_builder(
             "FISTA",
             max_iter=ITERATIONS,
@@ -129,8 +133,12 @@ def total_variation(task: Task, y: Tensor, scene: Tensor) -> float:
             prior=deepinv.optim.TVPrior(n_it_max=10),
             custom_init=lambda *_: {"est": (start, start)},
         )
-        scores.append(psnr(inside(solver(y, physics)), scene))
-    return max(scores)
+        return psnr(inside(solver(y, physics)), scene)
+
+    weight = FIRST_WEIGHT
+    while (best := max(weight, weight / 2, weight * 2, key=score)) != weight:
+        weight = best
+    return score(weight)
 
 
 def row(name: str) -> str:

@@ -10,7 +10,8 @@ from torch.nn import functional
 
 import unrolled_prox as up
 from unrolled_prox.imaging.forward import Instrument
-from unrolled_prox.methods.normalised import Normalised, Statistics, normalise
+from unrolled_prox.imaging.statistics import Statistics
+from unrolled_prox.methods.normalised import Normalised, normalise
 from unrolled_prox.noise.laws import Noise
 from unrolled_prox.operators.bands import per_item
 from unrolled_prox.psf.random_shapes import random_kernel

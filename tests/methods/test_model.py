@@ -111,6 +111,27 @@ def test_a_corrected_model_trains_in_any_dimension(shape):
     assert model.network.thresholds.network.stages[0].outlet.weight.grad.flatten(1).any(1).all()
 
 
+def test_a_denoiser_serves_only_where_there_is_no_psf():
+    model, noise = up.Model(layers=2, denoiser=True, **CORRECTED), up.Gaussian(9.0)
+    y, box = torch.tensor(COLOUR[None, :1, :16, :16]).float(), torch.ones(3, 3)
+    for psf, idle in ((None, 0), (box, 1)):
+        model.zero_grad()
+        model(y, psf, noise).square().sum().backward()
+        networks = model.network.adaptive_networks()
+        learns = [bool(each.stages[0].outlet.weight.grad.any()) for each in networks]
+        assert learns[1 - idle] and not learns[idle]
+
+
+def test_weights_with_one_network_denoise_as_they_did():
+    one, two = (up.Model(layers=2, denoiser=has_two, **CORRECTED) for has_two in (False, True))
+    y, noise = torch.tensor(COLOUR[None, :1, :16, :16]).float(), up.Gaussian(9.0)
+    with torch.no_grad():
+        one.network.thresholds.network.stages[0].outlet.weight += 0.1
+        assert not torch.equal(one(y, None, noise), two(y, None, noise))
+        two.load_state_dict(one.state_dict())
+        assert torch.equal(one(y, None, noise), two(y, None, noise))
+
+
 def test_a_correction_needs_its_network():
     with pytest.raises(ValueError, match="adaptive, smooth and conditioned"):
         up.Model(corrected=True)

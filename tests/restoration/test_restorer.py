@@ -197,6 +197,20 @@ def test_state_dicts_of_each_format_load():
     assert restorer.decisions[0].detector.planes[0].noise.law.sigma == 7 / 128
 
 
+def test_a_release_s_state_dict_loads_though_it_chose_other_networks():
+    noise, tuned = up.Gaussian(2.0), up.Model.shipped().requires_grad_(False)
+    tuned.network.step.table += 0.3
+    state = {f"shipped.{k}": v for k, v in tuned.state_dict().items() if "denoiser" not in k}
+    deep, rule = (
+        up.Restorer(PICTURE, PSF, noise=noise, method=m) for m in ("learned", "calibrated")
+    )
+    assert deep.shipped is None
+    deep.load_state_dict(state | {"psf": deep.psf})
+    given = up.Restorer(PICTURE, PSF, noise=noise, method=tuned)
+    torch.testing.assert_close(deep(PICTURE), given(PICTURE), atol=0.5, rtol=0)
+    rule.load_state_dict(state | {"psf": rule.psf})
+
+
 @pytest.mark.parametrize("shape", [(32, 32), (2, 1, 32, 32)])
 def test_other_axes_are_refused(shape):
     with pytest.raises(ValueError, match=r"planned for shape \(1, 32, 32\)"):

@@ -5,7 +5,7 @@ import torch
 
 import unrolled_prox as up
 from tests.support import randn
-from unrolled_prox._config import from_mapping
+from unrolled_prox._config import from_mapping, load_config
 from unrolled_prox.imaging.system import System
 from unrolled_prox.training.config import TrainingConfig
 from unrolled_prox.training.instruments import KINDS, draw_instrument
@@ -54,6 +54,13 @@ def test_the_recipe_starts_from_the_shipped_layers():
     deeper, shipped = settings.model.build(), up.Model.shipped()
     assert deeper.config["as_operator"]
     assert torch.equal(deeper.network.step.table[::2], shipped.network.step.table)
+
+
+def test_the_denoiser_s_recipe_starts_from_the_network_and_trains_nothing_else():
+    model = load_config("denoiser", TrainingConfig).model.build()
+    network, denoiser = model.network.adaptive_networks()
+    assert [p for p in model.parameters() if p.requires_grad] == list(denoiser.parameters())
+    torch.testing.assert_close(denoiser.state_dict(), network.state_dict())
 
 
 @pytest.mark.parametrize("turn", [(i + 0.5) / 12 for i in range(12)])

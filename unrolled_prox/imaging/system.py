@@ -21,7 +21,8 @@ from ..operators.grid import Grid
 from ..operators.linear_map import LinearMap
 from ..operators.probes import probed_likeness
 from .forward import MULTIPLE, ForwardModel, Instrument
-from .view import LEAST_CONTRAST, View
+from .statistics import LEAST_CONTRAST, Statistics
+from .view import View
 
 Map = Callable[[Tensor], Tensor]
 
@@ -222,9 +223,8 @@ def _contrast(view: View) -> Tensor:
     if view.whole is not None:
         return view.whole.contrast
     assert view.noise.measured is not None
-    mean, noise = (valid_mean(a, view.valid) for a in (view.values, view.noise.measured))
-    variance = valid_mean((view.values - per_item(mean, view.values)) ** 2, view.valid)
-    return (variance - noise).maximum(LEAST_CONTRAST**2 * noise).sqrt().clamp_min(1e-12)
+    noise = Gaussian(valid_mean(view.noise.measured, view.valid).sqrt())
+    return Statistics.of(view.values, noise, view.valid).contrast.clamp_min(1e-12)
 
 
 def _is_colour(channels: int, grid: Grid) -> bool:

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn import functional
 
 from .._arrays import Array
 from .._checks import is_readable
@@ -20,14 +19,11 @@ from ..noise.pixels import Pixels
 from ..noise.spectrum import RINGS
 from ..operators.bands import per_item
 from .forward import Boundary, Instrument
+from .statistics import local_variance, variance_of
 from .upscaling import on_fine_grid, repeated
 
-# The side of the window in which the light that sets a pixel's noise is averaged.
-_LOCAL = 5
 # The share of the valid pixels that restoring colours together may cost.
 _MOST_LOST = 0.02
-# A scene is taken to have at least this fraction of the noise's standard deviation.
-LEAST_CONTRAST = 0.2
 
 
 class Whole(NamedTuple):
@@ -223,10 +219,9 @@ class View(NamedTuple):
         """Return it with a mask, and each pixel's variance as its only noise. Clipping is a gap."""
         values, valid, clipped, noise, *_ = self
         valid = torch.ones_like(values, dtype=torch.bool) if valid is None else valid
-        variance = noise.measured
-        if variance is None and isinstance(noise.law, Poisson):
-            variance = local_variance(values, valid, noise.law)
-        variance = noise.law.variance(values) if variance is None else variance
+        variance = (
+            variance_of(values, valid, noise.law) if noise.measured is None else noise.measured
+        )
         variance = variance * per_item(noise.harm, values) + per_item(noise.error, values)
         if clipped is not None:
             valid = valid & ~clipped[:: self.planes].repeat_interleave(self.planes, 0)
@@ -267,24 +262,6 @@ def as_planes(pictures: Tensor) -> Tensor:
     if pictures.shape[1] == 3:
         pictures = torch.stack(to_opponent(pictures.unbind(1)), 1)
     return pictures.flatten(0, 1)[:, None]
-
-
-def local_variance(values: Tensor, valid: Tensor | None, law: Noise, photons: int = 1) -> Tensor:
-    """Return each pixel's variance from the light around it, for `(batch, 1, *spatial)` data.
-
-    Where none came, so many `photons` in the whole window are as good a guess.
-    """
-    ndim = values.ndim - 2
-
-    def local_mean(array: Tensor) -> Tensor:
-        padded = functional.pad(array, [_LOCAL // 2] * 2 * ndim, "replicate")
-        return getattr(functional, f"avg_pool{ndim}d")(padded, _LOCAL, 1)
-
-    light = local_mean(values if valid is None else values * valid)
-    if valid is not None:
-        light = light / local_mean(valid.to(values)).clamp_min(_LOCAL**-ndim)
-    gain = per_item(getattr(law, "gain", 0.0), values)
-    return law.variance(light) + photons * gain**2 / _LOCAL**ndim
 
 
 def have_one_mask(valid: Array) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._tensors import lasting
 from ..functions.base import Function
 from ..operators.bands import Signal, per_item
 from .thresholds import Memory, Shrunk, Subbands, Surroundings, Thresholds, as_maps, asinh
@@ -35,11 +36,11 @@ class CorrectedThresholds(Thresholds):
         self.register_module("denoiser", None)
         self.register_load_state_dict_pre_hook(_share_network)
 
-    def add_denoiser(self) -> UNet:
-        """Make the denoiser a copy of the network, and return it."""
+    def add_denoiser(self) -> None:
+        """Make the denoiser a copy of the network."""
         assert self.network is not None
-        self.denoiser = copy.deepcopy(self.network)
-        return self.denoiser
+        with lasting():
+            self.denoiser = copy.deepcopy(self.network)
 
     def forward(
         self,

@@ -19,7 +19,8 @@ from .._arrays import over_window
 from .._tensors import without_autocast
 from ..imaging.forward import Instrument
 from ..imaging.light import Estimate
-from ..imaging.view import View, Whole, local_variance
+from ..imaging.statistics import Statistics, local_variance
+from ..imaging.view import View, Whole
 from ..noise.laws import Gaussian
 from ..noise.spectrum import power_on
 from ..operators.bands import per_item
@@ -27,7 +28,6 @@ from ..operators.grid import Grid
 from .base import Choice, Objection, Run
 from .grounded import filled
 from .learned import Learned, by_network
-from .normalised import Statistics
 from .scene import Scene
 
 # Planes are transformed in groups of about this many, and cubes have this side.

@@ -2,15 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..functions.fidelity import Fidelity, broadcast_mask, valid_mean
+from ..functions.fidelity import Fidelity, broadcast_mask
 from ..imaging import completion
 from ..imaging.forward import MULTIPLE, ForwardModel, Instrument
-from ..imaging.view import LEAST_CONTRAST
+from ..imaging.statistics import Statistics
 from ..noise.laws import Laplace, Noise, Poisson
 from ..operators.bands import per_item
 from ..operators.base import Operator
@@ -21,29 +20,6 @@ from ..operators.grid import Grid
 FEATURES = ("noise", "psf_energy", "low_band", "information", "poisson", "laplace")
 
 _ROUGH_STEPS = 2
-
-
-class Statistics(NamedTuple):
-    """The two numbers that set a scene's regularisation, each of shape `(batch,)`, in data units.
-
-    Attributes:
-        contrast: The standard deviation s of the observation without its noise.
-        sigma: The noise's root mean square σ.
-    """
-
-    contrast: Tensor
-    sigma: Tensor
-
-    @classmethod
-    def of(cls, observed: Tensor, noise: Noise, mask: Tensor | None = None) -> "Statistics":
-        """Measure `(batch, channel, *spatial)` data over its valid pixels."""
-        if mask is not None:
-            observed = torch.where(mask, observed, 0)
-        mean = valid_mean(observed, mask)
-        variance = valid_mean((observed - per_item(mean, observed)) ** 2, mask)
-        noise_variance = noise.variance(mean)
-        least = LEAST_CONTRAST**2 * noise_variance
-        return cls(torch.maximum(variance - noise_variance, least).sqrt(), noise_variance.sqrt())
 
 
 @dataclass(frozen=True)

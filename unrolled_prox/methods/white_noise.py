@@ -5,6 +5,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..functions.gaussian import GaussianFidelity
+from ..imaging.statistics import Statistics
 from ..imaging.system import System
 from ..imaging.view import View
 from ..noise.fidelities import Bounded, Saturated
@@ -12,7 +13,7 @@ from ..noise.laws import Gaussian, Poisson
 from ..noise.speckle import Speckle
 from ..operators.bands import per_item
 from .equivalent import equivalent
-from .normalised import Normalised, Statistics, normalise, scaled_floor
+from .normalised import Normalised, normalise, scaled_floor
 
 
 def as_white(view: View, *, is_plain: bool = False, as_operator: bool = False) -> Normalised:

@@ -9,7 +9,8 @@ import torch
 from .._arrays import rounded, sample_of
 from .._blas import one_blas_thread
 from ..imaging.forward import Instrument
-from ..imaging.view import LEAST_CONTRAST, View, Whole, have_one_mask
+from ..imaging.statistics import LEAST_CONTRAST
+from ..imaging.view import View, Whole, have_one_mask
 from ..methods.base import Choice, Method, Run
 from ..methods.names import networks_for, takes_only_gaussian_noise
 from ..methods.scene import Circumstances, Scene

@@ -12,8 +12,8 @@ from .._checks import require
 from .._tensors import as_real
 from ..imaging.alignment import Exposure
 from ..imaging.merging import Frame
-from ..imaging.view import local_variance
-from ..noise.laws import Noise, Poisson, levels_of, with_levels
+from ..imaging.statistics import variance_of
+from ..noise.laws import Noise, levels_of, with_levels
 from ..operators.linear_map import is_operator
 from . import arrays
 from .computation import as_tensors
@@ -142,9 +142,7 @@ class Exposures:
             )
             values, valid, _, variance = pixels.mapped(lambda array: array[:, None])
             valid = torch.ones_like(values, dtype=torch.bool) if valid is None else valid
-            if variance is None:
-                is_light = isinstance(law, Poisson)
-                variance = local_variance(values, valid, law) if is_light else law.variance(values)
+            variance = variance_of(values, valid, law) if variance is None else variance
             scale = decision.detector.scale
             columns.append((law.signal(values) * scale, valid, variance * scale * scale))
         values, valid, variance = (torch.cat(column) for column in zip(*columns, strict=True))

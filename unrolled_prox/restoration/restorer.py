@@ -14,6 +14,7 @@ from .._checks import require
 from .._tensors import as_real, as_tensor, compile_time_constant, held_type, store
 from ..imaging.upscaling import repeated
 from ..methods.base import Networks
+from ..methods.learned import Learned
 from ..methods.names import networks_for
 from ..noise.laws import Noise, levels_of
 from ..noise.pixels import Raw
@@ -21,6 +22,7 @@ from ..operators.varying_blur import VaryingBlur
 from . import arrays
 from .computation import Tensors, restore_tile
 from .deciding import decide
+from .decision import Decision
 from .findings import log_decisions
 from .inverse import Inverse, is_inverse
 from .request import Request, packed_psfs, per_plane, read_request
@@ -30,6 +32,7 @@ from .stored import recovered, stored
 from .tiles import Span
 
 _DECISIONS = "decisions"
+_NETWORKS = ("rule", "shipped", "deep", "calibrated")
 
 
 class Restorer(nn.Module):
@@ -160,7 +163,7 @@ class Restorer(nn.Module):
         """Hold a copy of each shared module that the decisions need."""
         methods = [method for decision in self.decisions for method in decision.choice.methods]
         networks = networks_for(methods, self.method, device)
-        for name in ("rule", "shipped", "deep", "calibrated"):
+        for name in _NETWORKS:
             held, needed = getattr(self, name, None), getattr(networks, name)
             if held is None or needed is None:
                 setattr(self, name, copy.deepcopy(needed))
@@ -171,17 +174,32 @@ class Restorer(nn.Module):
             destination[prefix + _DECISIONS] = stored(self.decisions)
 
     def _load_from_state_dict(self, state: Any, prefix: str, *arguments: Any) -> None:
-        if self.inverse is None and prefix + _DECISIONS in state:  # Earlier releases saved none.
-            decisions = recovered(state.pop(prefix + _DECISIONS))
-            saved, own = (
-                {(d.item, d.channels.stop) for d in each} for each in (decisions, self.decisions)
-            )
-            if max(saved) != max(own):
-                raise RuntimeError("that Restorer was planned for other channels than this one")
-            self.decisions = decisions
-            held = next(itertools.chain(self.parameters(), self.buffers()), None)
-            self._gather_networks(self.request.options.device if held is None else held.device)
+        if self.inverse is None:
+            if prefix + _DECISIONS in state:
+                self._take_over(recovered(state.pop(prefix + _DECISIONS)))
+            else:
+                self._suit_earlier_release(state, prefix)
         super()._load_from_state_dict(state, prefix, *arguments)
+
+    def _take_over(self, decisions: list[Decision]) -> None:
+        saved, own = ({(d.item, d.channels.stop) for d in ds} for ds in (decisions, self.decisions))
+        if max(saved) != max(own):
+            raise RuntimeError("that Restorer was planned for other channels than this one")
+        self.decisions = decisions
+        held = next(itertools.chain(self.parameters(), self.buffers()), None)
+        self._gather_networks(self.request.options.device if held is None else held.device)
+
+    def _suit_earlier_release(self, state: Any, prefix: str) -> None:
+        """That saved no decisions, and the networks of its own choice. It had no deeper model."""
+        if any(key.startswith(f"{prefix}shipped.") for key in state):
+            self._take_over([_with_quick_model(decision) for decision in self.decisions])
+        for name in _NETWORKS:
+            keys = [key for key in state if key.startswith(f"{prefix}{name}.")]
+            if getattr(self, name) is None:
+                for key in keys:
+                    del state[key]
+            elif not keys:
+                state.update(getattr(self, name).state_dict(prefix=f"{prefix}{name}."))
 
     def _tensors(self) -> Tensors:
         layout, psfs = self.request.layout, self.psf
@@ -199,6 +217,13 @@ class Restorer(nn.Module):
 def _planned(restorer: Restorer, size: tuple[int, ...]) -> tuple[Request, list[list[Span]]]:
     request = restorer.request.resized(size)
     return request, list(request.tiling)
+
+
+def _with_quick_model(decision: Decision) -> Decision:
+    if decision.is_a_colour:
+        return decision
+    methods = [Learned() if isinstance(m, Learned) else m for m in decision.choice.methods]
+    return decision.with_choice(decision.choice._replace(methods=tuple(methods)), decision.weight)
 
 
 def _kept(array: Any, device: torch.device, dtype: torch.dtype) -> Tensor | None:

@@ -11,9 +11,10 @@ from PIL import Image, ImageDraw, ImageFont
 from torch import Tensor
 
 from ..imaging.forward import Boundary, Instrument, centred
+from ..imaging.statistics import LEAST_CONTRAST
 from ..imaging.system import System
 from ..imaging.upscaling import pixel_area
-from ..imaging.view import LEAST_CONTRAST, View, Whole, as_planes
+from ..imaging.view import View, Whole, as_planes
 from ..noise.description import Description
 from ..noise.opponent import laws_of_planes
 from ..noise.pixels import Pixels

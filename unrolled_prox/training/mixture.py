@@ -12,8 +12,9 @@ from torch.nn import functional
 
 from .._checks import require
 from ..imaging.forward import Instrument
+from ..imaging.statistics import LEAST_CONTRAST
 from ..imaging.system import System
-from ..imaging.view import LEAST_CONTRAST, View, Whole, as_planes
+from ..imaging.view import View, Whole, as_planes
 from ..noise.description import Description
 from ..noise.laws import Gaussian, Laplace, Noise, Poisson
 from ..noise.opponent import laws_of_planes

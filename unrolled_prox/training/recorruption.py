@@ -11,7 +11,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..imaging.view import local_variance
+from ..imaging.statistics import local_variance
 from ..noise.laws import Noise, Poisson
 
 # The share of the measurement that y₁ keeps: it has 1/KEPT times the variance.
