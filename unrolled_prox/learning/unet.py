@@ -9,6 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
+from .._tensors import may_overwrite
 from .lazy import LazyModule, learned, materialise, mismatch, random_weights, unshaped
 
 _CONVOLUTIONS = {3: functional.conv1d, 4: functional.conv2d, 5: functional.conv3d}
@@ -73,17 +74,19 @@ class UNet(nn.Module):
             stage, width = self.stages[depth], self.widths[depth]
             finer = skips[-1] if skips else None
             h = stage.encode(_joined(inputs, planes), finer, width, self.planes // planes)
+            # Fresh memory costs more than these sums do.
+            out = h if may_overwrite(h, bias, gain, self.memory, *hidden) else None
             if gain is None:
                 h = h.add_(biases[depth].to(h))
             else:
                 factor = 1 + gain[trailing].split(self.widths, 1)[depth]
-                h = torch.addcmul(biases[depth].to(h), h, factor.to(h))
+                h = torch.addcmul(biases[depth].to(h), h, factor.to(h), out=out)
             if hidden:
-                h = torch.addcmul(h, memories[depth].to(h), hidden[depth])
+                h = torch.addcmul(h, memories[depth].to(h), hidden[depth], out=out)
             skips.append(stage.first_block(h))
         states: list[Tensor] = []
-        for stage, skip in zip(reversed(self.stages), reversed(skips), strict=True):
-            states.insert(0, stage.decode(skip, states[0]) if states else skip)
+        for stage in reversed(self.stages):
+            states.insert(0, stage.decode(skips.pop(), states[0]) if states else skips.pop())
         counts = pyramid.channels(wanted)
         outputs = [
             stage.outlet(h, n * planes, spare_outputs=self.planes // planes)
@@ -112,8 +115,9 @@ class _Stage(nn.Module):
         return h if finer is None else self.down(finer, width).add_(h)
 
     def decode(self, skip: Tensor, coarser: Tensor) -> Tensor:
-        enlarged = functional.interpolate(self.up(coarser, skip.shape[1]), scale_factor=2)
-        return self.second_block(skip + enlarged)
+        h = functional.interpolate(self.up(coarser, skip.shape[1]), scale_factor=2).add_(skip)
+        del skip
+        return self.second_block(h)
 
 
 class _Block(nn.Module):
