@@ -11,6 +11,7 @@ from tests.restoration.pictures import (
     blocks,
     blurred,
     colour_photograph,
+    counted,
     gaussian,
     noisy,
     photograph,
@@ -124,3 +125,21 @@ def test_a_bayer_frame_is_demosaiced_denoised_and_deblurred_at_once(psf, gain):
 def test_bad_grids_are_named(psfs, options, message):
     with pytest.raises(ValueError, match=message):
         up.restore(SEEN, up.VaryingBlur(psfs), **options)
+
+
+def test_photons_on_a_black_ground_come_out_as_well_from_the_deeper_model():
+    scene = photograph(64, 64)
+    scene[:, :40] = 0
+    observed = 0.3 * counted(blurred(scene, STREAKS[0]).clip(0) / 0.3)
+    options = {"noise": up.Poisson(0.3), "boundary": "periodic"}
+    models = up.Model.shipped(), up.Model.shipped("operators")
+    quick, deep = (
+        psnr(up.restore(observed, STREAKS[0], method=m, **options), scene) for m in models
+    )
+    assert deep > quick - 1
+
+
+@pytest.mark.parametrize(("side", "is_deep"), [(88, True), (136, False)])
+def test_the_deeper_model_takes_over_as_the_rim_widens(side, is_deep):
+    restorer = up.Restorer(noisy(photograph(side, side), 2), STREAKS[0], noise=NOISE)
+    assert (restorer.deep is not None) == is_deep

@@ -36,6 +36,16 @@ def score(x, truth=SCENE):
     return psnr(x.detach().numpy(), truth.numpy())
 
 
+@pytest.mark.parametrize("gain", [0.3, 10.0])
+def test_photons_through_an_operator_keep_their_light_and_beat_even_noise(gain):
+    scene, blur = SCENE.where(SCENE.gt(SCENE.median()), 0), up.Convolution(torch.ones(5, 5) / 25)
+    y = up.Poisson(gain).sample(blur(scene), torch.Generator().manual_seed(0))
+    laws = up.Poisson(gain), up.Gaussian(float(gain * y.mean()) ** 0.5)
+    counted, even = (up.restore(y, blur, noise=law) for law in laws)
+    assert float(counted.sum() / y.sum()) == pytest.approx(1, abs=0.01)
+    assert score(counted, scene) > score(even, scene)
+
+
 def test_each_method_beats_the_one_before_on_a_scene_with_edges():
     scene = torch.tensor(photograph(148, 148)[-SIDE:, -SIDE:]).float()[None, None]
     y, methods = observed(some_rows(scene)), ("linear", "classical", "auto")

@@ -1,4 +1,4 @@
-"""Any linear measurement in one form: y = Ax + noise, with the noise white and of unit variance.
+"""Any linear measurement in one form: y = Ax + noise, with white noise of typical variance 1.
 
 That is the form of a user's operator, and of a view that is more than a picture behind one kernel.
 """
@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .._checks import require
 from ..functions.fidelity import broadcast_mask, valid_mean
-from ..noise.laws import Gaussian, Noise
+from ..noise.laws import Gaussian, Noise, Poisson
 from ..noise.opponent import from_opponent, to_opponent
 from ..operators.adjoint_check import require_true_adjoint
 from ..operators.bands import inner, item_sum, per_item, safe_divide
@@ -71,6 +71,8 @@ class System(NamedTuple):
         missing: On the grid, the share of each pixel's channels that is known to be unobserved.
         floor: The least that x can be, which broadcasts; None if that is unknown.
         as_scene: Turns x into the scene as the caller holds it, still on the grid.
+        variance: Returns that of each value of y, given an estimate of Ax; None if it is 1. Were
+            such uneven noise part of A, a few conjugate gradients could not invert that.
     """
 
     operator: Whitened
@@ -81,6 +83,7 @@ class System(NamedTuple):
     missing: Tensor
     floor: Tensor | None
     as_scene: Map
+    variance: Map | None = None
 
     @property
     def is_colour(self) -> bool:
@@ -111,7 +114,11 @@ class System(NamedTuple):
 
         view = view.weighted()
         assert view.valid is not None and view.noise.measured is not None
-        gains = view.valid * view.noise.measured.rsqrt()
+        measured = view.noise.measured
+        typical = valid_mean(measured, view.valid)
+        typical = typical if view.whole is None else typical.minimum(view.whole.sigma**2)
+        even = measured.maximum(per_item(typical, measured))
+        gains, quiet = view.valid * even.rsqrt(), grouped(model.padded(measured / even - 1) + 1)
         scale = torch.cat([gains.new_full((1, 1), unit) for unit in units or [1.0] * channels], 1)
         scale = scale[(..., *[None] * model.grid.ndim)]
         spectrum = grouped(gains.square().mean(model.grid.axes, keepdim=True) * model.passed)
@@ -127,7 +134,35 @@ class System(NamedTuple):
             lambda x: grouped(model.blur(as_scene(x))), transpose, gains, spectrum, varies
         )
         missing = (gains == 0).to(gains).mean(1, keepdim=True)
-        return cls(operator, data, model, channels, contrast.flatten(), missing, floor, as_scene)
+        parts = contrast.flatten(), missing, floor, as_scene
+        return cls(operator, data, model, channels, *parts, lambda _: quiet)
+
+    @classmethod
+    def of_data(
+        cls,
+        operator: Operator,
+        observed: Tensor,
+        noise: Noise,
+        like: Tensor,
+        mask: Any = None,
+        variance: Tensor | None = None,
+    ) -> "System":
+        """Take an operator's values under a law of noise, or with a variance for each."""
+        gains, signal = gains_of(observed, noise, mask, variance)
+        if not isinstance(noise, Poisson):
+            return cls.of_operator(operator, signal, gains, like)
+        # Weighed by its own count, a value that is low by chance would count more, and lose light.
+        valid = gains > 0
+        level = valid_mean(observed, valid.expand(observed.shape))
+        sigma = per_item(noise.variance(level).sqrt(), observed)
+        # A prediction may be off by σ, so no value is taken for darker than that.
+        least = (per_item(noise.gain, observed) / sigma).clamp_max(1)
+        background = per_item(noise.background, observed)
+
+        def relative(predicted: Tensor) -> Tensor:
+            return (noise.variance(sigma * predicted + background) / sigma**2).maximum(least)
+
+        return cls.of_operator(operator, signal, valid / sigma, like)._replace(variance=relative)
 
     @classmethod
     def of_operator(

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..functions.gaussian import GaussianFidelity
 from ..imaging.system import System, Whitened, level_of
 from ..noise.laws import Gaussian
 from ..operators.bands import per_item
@@ -98,8 +99,12 @@ def equivalent(system: System, spacing: Sequence[float] | None = None) -> Equiva
 
     blurred = passed * prior[:, :1]
     kept, noise = blurred / (blurred + per_item(sigma**2, passed)), Gaussian(own)
+    spread = own
+    if system.variance is not None:
+        predicted = operator(start) / per_item(trust, data)
+        spread = per_item(own, data) * system.variance(predicted).sqrt()
     return Equivalent(
-        fidelity=noise.fidelity(data * per_item(own, data)),
+        fidelity=GaussianFidelity(data * per_item(own, data), spread),
         noise=noise,
         model=system.model,
         sigma=sigma,

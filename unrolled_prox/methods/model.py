@@ -14,7 +14,7 @@ from ..functions.base import Term
 from ..functions.box import Box
 from ..functions.fidelity import broadcast_mask
 from ..imaging.forward import Boundary, Instrument
-from ..imaging.system import System, gains_of, unknown_like
+from ..imaging.system import System, unknown_like
 from ..imaging.view import View, is_one_mask
 from ..learning.corrections import CorrectedThresholds
 from ..learning.thresholds import Context
@@ -241,8 +241,7 @@ class Model(nn.Module):
     ) -> Normalised:
         if is_operator(psf):
             operator, like = unknown_like(as_operator(psf), observed)
-            gains, signal = gains_of(observed, noise, mask)
-            return equivalent(System.of_operator(operator, signal, gains, like))
+            return equivalent(System.of_data(operator, observed, noise, like, mask))
         ndim, psf = Grid.of(observed).ndim, _of_unit_sum(psf, observed)
         if self._joins_unlike_colours(observed, mask):
             return as_white(View.of_each_colour(observed, psf, noise, mask, boundary))

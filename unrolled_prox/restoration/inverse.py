@@ -18,7 +18,7 @@ from ..methods.names import networks_for
 from ..methods.noise_of_operator import estimated_sigma
 from ..methods.rule import Rule
 from ..noise.laws import Gaussian, Noise, levels_of, with_levels
-from ..operators.bands import inner, item_sum
+from ..operators.bands import inner, item_sum, per_item
 from ..operators.linear_map import as_operator, is_operator
 from ..operators.stack import Stack
 from ..operators.varying_blur import VaryingBlur
@@ -108,14 +108,13 @@ class Inverse(nn.Module):
             f"this is planned for (batch, *{self.data_shape}), not {tuple(y.shape)}",
         )
         with unchecked():
-            gains, signal = self._whitening(y)
             is_corrected = isinstance(self.method, Model) and self.method.config["corrected"]
             # A correction is no penalty, and follows only the noise that it is told of.
-            gains, strength = (
-                (gains / self.strength**0.5, 1) if is_corrected else (gains, self.strength)
-            )
+            louder, strength = (self.strength, 1) if is_corrected else (1, self.strength)
+            law = self._law().amplified(louder)
+            variance = None if self.variance is None else self.variance * louder
             like = y.real.new_zeros(y.shape[0], *self.shape)
-            described = equivalent(System.of_operator(self.operator, signal, gains, like))
+            described = equivalent(System.of_data(self.operator, y, law, like, self.mask, variance))
 
             def finished(x: Tensor) -> Tensor:
                 x = described.in_data_units(x)
@@ -128,7 +127,7 @@ class Inverse(nn.Module):
 
     def check(self, y: Tensor, x: Tensor) -> Check:
         """Return how well x explains y. Its light is its prediction's share along the data."""
-        gains, signal = self._whitening(y)
+        gains, signal = gains_of(y, self._law(), self.mask, self.variance)
         data, predicted = gains * signal, gains * self.operator(x)
         count = item_sum(gains.expand(y.shape) > 0).sum() * (1 + y.is_complex())
         squares = inner(data - predicted, data - predicted).sum() / count.clamp_min(1)
@@ -204,9 +203,9 @@ class Inverse(nn.Module):
             problem, self.method, start=start, iterations=count, tol=self.tol, callback=report
         ).x
 
-    def _whitening(self, y: Tensor) -> tuple[Tensor, Tensor]:
+    def _law(self) -> Noise:
         levels = {name: getattr(self, f"noise_{name}") for name in levels_of(self.law)}
-        return gains_of(y, with_levels(self.law, levels), self.mask, self.variance)
+        return with_levels(self.law, levels)
 
     def _spread(self, name: str, array: Any, y: Tensor) -> Tensor:
         array = self.read(array).detach().to(y.device, y.real.dtype, copy=True)
@@ -229,14 +228,15 @@ def _own_noise(operator: Any, noise: Any) -> Any:
 
 
 def _variances(stack: Stack, observed: Any, noises: Any) -> Tensor:
-    """Return the variance of each of a stack's values, given a law for each of its operators."""
+    """Return a stack's variances: for each operator, that of its law at its data's mean."""
     require(
         isinstance(observed, list | tuple) and len(noises) == len(observed),
         "with a list of noises, give a list of as many observations",
     )
-    parts = [as_tensor(each) for each in observed]
+    parts = [1.0 * as_tensor(each) for each in observed]
     variances = [
-        gains_of(y, law)[0].expand(y.shape) ** -2 for y, law in zip(parts, noises, strict=True)
+        per_item(law.variance(y.real.flatten(1).nanmean(1)), y).expand(y.shape)
+        for y, law in zip(parts, noises, strict=True)
     ]
     return stack.join(
         *[v * (1 + 1j) if y.is_complex() else v for v, y in zip(variances, parts, strict=True)]
