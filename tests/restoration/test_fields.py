@@ -128,8 +128,7 @@ def test_bad_grids_are_named(psfs, options, message):
 
 
 def test_photons_on_a_black_ground_come_out_as_well_from_the_deeper_model():
-    scene = photograph(64, 64)
-    scene[:, :40] = 0
+    scene = np.pad(photograph(148, 148)[-40:, -40:], 12)
     observed = 0.3 * counted(blurred(scene, STREAKS[0]).clip(0) / 0.3)
     options = {"noise": up.Poisson(0.3), "boundary": "periodic"}
     models = up.Model.shipped(), up.Model.shipped("operators")
