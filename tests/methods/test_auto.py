@@ -2,10 +2,20 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy import fft
 
 import unrolled_prox as up
-from tests.restoration.pictures import blurred, clouds, counted, gaussian, noisy, photograph, psnr
+from tests.restoration.pictures import (
+    blurred,
+    clouds,
+    counted,
+    gaussian,
+    noisy,
+    photograph,
+    psnr,
+    stars,
+)
 from unrolled_prox.methods.linear import Linear
 from unrolled_prox.methods.names import METHODS
 
@@ -31,6 +41,26 @@ def test_a_star_that_brightens_turns_the_method_gradually():
     ]
     assert (shares[0], shares[-1]) == (0, 1)
     assert np.abs(np.diff(shares)).max() <= 0.25
+
+
+@pytest.mark.parametrize(("holes", "share"), [(0.005, 1), (0.016, 0)])
+def test_stars_with_many_holes_and_no_psf_go_to_a_method_that_fills_them(holes, share):
+    observed = noisy(blurred(stars(faintest=300, brightest=3e3)[0], PSF), 3)
+    mask = np.random.default_rng(0).random(observed.shape) > holes
+    assert mixture(observed, mask=mask).get("classical, calibrated", 0) == share
+
+
+def test_a_trial_gets_a_variance_with_holes_in_the_type_of_the_data(monkeypatch):
+    types, call = set(), Linear.__call__
+
+    def spied(self, view, run):
+        types.add((view.values.dtype, view.noise.measured.dtype))
+        return call(self, view, run)
+
+    monkeypatch.setattr(Linear, "__call__", spied)
+    observed = noisy(np.zeros((48, 48)), 3).astype(np.float32)
+    up.diagnose(observed, variance=np.where(np.eye(48), np.inf, 9))
+    assert types == {(torch.float32, torch.float32)}
 
 
 def test_neighbouring_frames_get_one_look():

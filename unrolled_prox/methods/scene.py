@@ -22,6 +22,9 @@ _POINTS_SKEW, _OBJECTS_SKEW, _ON_THE_GROUND = 5.0, 1.5, 2.0
 # Points on a glow stand out far more than anything falls below it. In 99 of 100 training
 # photographs, the peaks have under 10 times the pits' energy.
 _PEAKS_OVER_PITS = 16.0
+# With no PSF to say what a hole hides, a floor draws it too dark. That outweighs the floor's use
+# once this share of the pixels begin a hole.
+_HOLES_IN_POINTS = 0.01
 
 
 class Objection(NamedTuple):
@@ -117,11 +120,11 @@ class Scene:
         if len(self.shape) == 3 and self.psf is not None:
             return Objection(1.0, "it is a blurred volume")
         skew, height = self.darkness
-        needs = [
-            Objection(
-                beyond(skew * abs(skew), _POINTS_SKEW**2 / 2**0.5), "it shows points of light"
-            )
-        ]
+        points = beyond(skew * abs(skew), _POINTS_SKEW**2 / 2**0.5)
+        if self.psf is None and (valid := self.planes[0].valid) is not None:
+            holes = float((valid[..., 1:] & ~valid[..., :-1]).mean())
+            points *= 1 - beyond(holes, _HOLES_IN_POINTS)
+        needs = [Objection(points, "it shows points of light")]
         # Smooth colour is worth more to a night photograph than a floor is.
         if self.psf is not None and len(self.planes) == 1:
             weight = min(beyond(skew, _OBJECTS_SKEW), 1 - beyond(height, _ON_THE_GROUND))

@@ -150,5 +150,5 @@ def _typical_in_holes(variance: Array, valid: Array) -> Array:
     """The weights of a hole's neighbours are smoothed over it, so it needs a variance too."""
     xp, axes = library(variance), tuple(range(1, variance.ndim))
     total = xp.log(xp.where(valid, variance, 1)).sum(axes, keepdims=True)
-    count = valid.sum(axes, keepdims=True).clip(1, None)
+    count = valid.sum(axes, keepdims=True, dtype=variance.dtype).clip(1, None)
     return xp.where(valid, variance, xp.exp(total / count))
