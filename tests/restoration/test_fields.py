@@ -113,6 +113,16 @@ def test_a_bayer_frame_is_demosaiced_denoised_and_deblurred_at_once(psf, gain):
 
 
 @pytest.mark.parametrize(
+    "pattern", [[[0, 1], [1, 0]], [[1, 0], [0, 0]], [[1], [0]], [[1, 0, 1], [0, 1, 0], [1, 0, 1]]]
+)
+def test_the_noise_is_read_through_any_mosaic(pattern):
+    mask = np.tile(pattern, (96, 96))[:96, :96].astype(bool)
+    soft = blurred(photograph(96, 96), gaussian(3, 3))  # Aliased detail cannot be told from noise.
+    noise = up.diagnose(noisy(soft, 8) * mask, mask=mask, noise="gaussian").noise
+    assert noise.sigma == pytest.approx(8, rel=0.2)
+
+
+@pytest.mark.parametrize(
     ("psfs", "options", "message"),
     [
         (np.ones((2, 2, 2, 3, 3, 3, 3, 3)), {}, "too few axes"),

@@ -5,6 +5,7 @@ image has calm cells, a direct measurement in those refines the law. Data that i
 reader, or 1-D, has only that measurement.
 """
 
+import itertools
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -37,6 +38,8 @@ _CALM, _TEXTURED = 1.1, 1.25
 _MOST = 1.6
 # Bare counts pile up at no photons, and a gain that is read this near their step is that step.
 _PILE, _NEAR_STEP = 0.05, (0.4, 1.25)
+# A mosaic repeats after one of these numbers of pixels, each of which divides the last.
+_PERIODS = (1, 2, 3, 4, 6, 12)
 
 
 class Estimated(NamedTuple):
@@ -61,8 +64,9 @@ def estimate_noise(
         name: One of `NAMES`, for the first plane's law. The others' is Gaussian.
     """
     measured: list[Blocks] = []
-    if valid is not None and (lattice := _lattice(valid)) is not None:
-        planes, valid, psf = [plane[lattice] for plane in planes], valid[lattice], None
+    if valid is not None and (lattices := _lattices(valid)):
+        *planes, valid = (np.concatenate([a[each] for each in lattices]) for a in (*planes, valid))
+        psf = None
     if planes[0].ndim > 2:
         ranges = [np.ptp(sample_of(plane, valid)) for plane in planes]
         shown = planes if min(ranges) > _ROUNDING * ranges[0] else planes[:1]
@@ -84,14 +88,29 @@ def estimate_noise(
     return found
 
 
-def _lattice(valid: np.ndarray) -> tuple[slice, ...] | None:
-    """Return the index of the coarser grid that holds all the valid pixels, as in a mosaic."""
-    spans = [slice(None)]
-    for axis in range(1, valid.ndim):
-        used = np.flatnonzero(valid.any(tuple(a for a in range(valid.ndim) if a != axis)))
-        step = int(np.gcd.reduce(np.diff(used))) if len(used) > 1 else 1
-        spans.append(slice(used[0], None, step) if step > 1 else slice(None))
-    return tuple(spans) if any(span.step for span in spans) else None
+def _lattices(valid: np.ndarray) -> list[tuple[slice, ...]]:
+    """Return the indices of coarser grids of one size that hold the valid pixels, as in a mosaic.
+
+    Filled in, the gaps between those would look free of noise. With no such grids, it is empty.
+    """
+    shape, used = valid.shape[1:], _phases(valid.any(0), [_PERIODS[-1]] * (valid.ndim - 1))
+    if used.all():
+        return []
+    # A narrow strip of valid pixels is no mosaic.
+    extents = [int(np.ptp(index)) + 1 for index in np.nonzero(valid.any(0))]
+    options = itertools.product(*([s for s in _PERIODS if s == 1 or 8 * s <= n] for n in extents))
+    steps = min(options, key=lambda steps: (_phases(used, steps).mean(), math.prod(steps)))
+    stops = [n // step * step for n, step in zip(shape, steps, strict=True)]
+    starts = np.argwhere(_phases(used, steps)) if max(steps) > 1 else []
+    return [(slice(None), *map(slice, start, stops, steps)) for start in starts]
+
+
+def _phases(used: np.ndarray, steps: Sequence[int]) -> np.ndarray:
+    """Say which places of a pattern of this shape are ever used, as it repeats over an array."""
+    for axis, step in enumerate(steps):
+        turned = np.moveaxis(used, axis, 0)
+        used = np.stack([turned[start::step].any(0) for start in range(step)], axis)
+    return used
 
 
 def _read(
