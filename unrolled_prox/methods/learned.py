@@ -27,8 +27,8 @@ _MOST_MISSING, _MOST_UPSCALING = 0.9, 4
 # With more of the pixels missing, the deeper model is the better one.
 _FEW_MISSING = 0.25
 # Once the PSF is this share of a side, so many pixels depend on the scene beyond an open border
-# that the deeper model gains about 0.2 dB. Under it, a third of that.
-_WIDEST_RIM = 0.05
+# that the deeper model gains 0.2 dB. Under it, that gains nothing.
+_WIDEST_RIM = 1 / 30
 
 
 @dataclass(frozen=True)
@@ -126,9 +126,10 @@ def by_network(view: View, network: Model | Unrolled, run: Run) -> Estimate:
 
 
 def _needs_depth(scene: Scene) -> bool:
-    options, is_white = scene.options, scene.noises[0].spectrum is None
-    # The deeper model reads no spectrum, and a rim is not worth that.
-    has_wide_rim = _rim(scene) > _WIDEST_RIM and is_white
+    options, noise = scene.options, scene.noises[0]
+    # The deeper model reads no spectrum and no long tails, and a rim is not worth those.
+    is_plain = noise.spectrum is None and not isinstance(noise.law, Laplace)
+    has_wide_rim = _rim(scene) > _WIDEST_RIM and is_plain
     return options.varies or options.upscale > 1 or scene.missing > _FEW_MISSING or has_wide_rim
 
 
@@ -148,7 +149,7 @@ def _outside_training(scene: Scene) -> Objection:
         return Objection(1.0, "the learned model is for 2-D images")
     law, options = scene.noises[0].law, scene.options
     most = _MOST_PHOTON_NOISE if isinstance(law, Poisson) else _MOST_NOISE
-    has_wide_rim = _rim(scene) > 2 * _WIDEST_RIM
+    has_wide_rim = _rim(scene) > 3 * _WIDEST_RIM
     limits = {
         f"{type(law).__name__} noise": type(law) not in (Gaussian, Poisson, Laplace),
         "so much upscaling": options.upscale > _MOST_UPSCALING,
