@@ -57,7 +57,7 @@ def test_the_recipe_starts_from_the_shipped_layers():
 
 
 def test_the_denoiser_s_recipe_starts_from_the_network_and_trains_nothing_else():
-    model = load_config("denoiser", TrainingConfig).model.build()
+    model = load_config("denoiser", TrainingConfig, ["model.weights=operators"]).model.build()
     network, denoiser = model.network.adaptive_networks()
     assert [p for p in model.parameters() if p.requires_grad] == list(denoiser.parameters())
     torch.testing.assert_close(denoiser.state_dict(), network.state_dict())

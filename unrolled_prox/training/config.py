@@ -29,8 +29,8 @@ class ModelConfig:
     """The arguments of `Model`, or `weights` to go on from: a file, or a shipped model's name.
 
     The names are `learned`, `operators` and `calibrated`. With `deepened`, those weights are spread
-    over so many layers of a model `as_operator`. With `denoiser`, their network is copied to a
-    denoiser, which alone learns.
+    over so many layers of a model `as_operator`. With `denoiser`, only the denoiser learns, which
+    starts as a copy of their network if they have none.
     """
 
     solver: str = "ppxa+"
@@ -157,11 +157,11 @@ class TrainingConfig:
 
 
 def _rebuilt(model: Model, **changes: Any) -> Model:
-    """Return a changed model, from this one's network. Each layer starts as the nearest does."""
+    """Return a changed model, from this one's weights. Each layer starts as the nearest does."""
     rebuilt = Model(**model.config | changes)
     old, new, wanted = model.config["layers"], rebuilt.config["layers"], rebuilt.state_dict()
     rows = [round(layer * (old - 1) / max(new - 1, 1)) for layer in range(new)]
-    kept = {key: value for key, value in model.state_dict().items() if ".denoiser." not in key}
+    kept = {key: value for key, value in model.state_dict().items() if key in wanted}
     rebuilt.load_state_dict(
         {k: v if v.shape == wanted[k].shape else v[rows] for k, v in kept.items()}
     )

@@ -41,7 +41,8 @@ class Mixture:
     Attributes:
         blurred: A random PSF, up to 27 pixels wide.
         open: Of those, a scene that goes on past the border.
-        wrong_psf: Of those too, a PSF that is not quite the one that blurred. It is likelier where
+        margin: Of the other batches, those whose grid has a margin as wide as a PSF would need.
+        wrong_psf: Of the blurred ones, a PSF that is not quite the one that blurred. It is likelier where
             the noise is an estimate, as that of real data is.
         colour: Three colours, and not grey; rather more without blur, and fewer with it.
         camera: Of the colour batches without blur, the noise of a simulated camera.
@@ -72,6 +73,7 @@ class Mixture:
     clipped: float = 0.12
     synthetic: float = 0.07
     instruments: float = 0.0
+    margin: float = 0.0
 
     def __post_init__(self) -> None:
         for name, share in vars(self).items():
@@ -112,7 +114,9 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     extent = widest if is_blurred else 1
     is_open = rng.random() < (mixture.open if is_blurred else 0.2)
     # An open scene is seen through a window that leaves the grid room for its margin.
-    side = crop - extent - 3 if is_open else crop
+    has_margin = not is_blurred and mixture.margin > 0 and rng.random() < mixture.margin
+    is_open, room = is_open or has_margin, widest if has_margin else extent
+    side = crop - room - 3 if is_open else crop
     whole = side + extent - 1 if is_open else side
     zooms = (1.0, 1.5, 5.0) if is_large else (0.8 if kind == "camera" else 0.1, 1.0, 3.0)
     scenes = [scene(rng, images, whole, planes, zooms, mixture.synthetic) for _ in range(count)]
@@ -165,7 +169,7 @@ def draw(rng: Rng, mixture: Mixture, images: Images, size: int, crop: int, turn:
     least = 0.0 if kind == "poisson" or rng.random() < 0.2 else None
     valid = _holes(rng, count, side)[:, 0] if rng.random() < 0.08 else None
     pixels = [Pixels(observed[i::planes, 0], valid, None if i else clipped) for i in range(planes)]
-    instrument = Instrument(psf, [extent] * 2, ["open" if is_open else "periodic"] * 2)
+    instrument = Instrument(psf, [room] * 2, ["open" if is_open else "periodic"] * 2)
     return Drawn(View.of(pixels, noises, instrument, least, wholes), clean)
 
 
