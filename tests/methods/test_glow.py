@@ -47,6 +47,15 @@ def test_a_dark_lane_keeps_its_depth():
     assert x[:, 41:43].mean() < 800
 
 
+def test_a_star_just_outside_shines_in_at_the_resolution_asked_for():
+    points = np.zeros((64, 64))
+    points[11, 30], points[40, 52] = 1e6, 5e5
+    inside = np.s_[12:52, 12:52]
+    x = up.restore(counted(blurred(points, SEEING) + 100, 66)[inside], SEEING, resolution=2)
+    truth = ndimage.gaussian_filter(points, 2 / 2.355)[inside]
+    assert np.linalg.norm(x - 100 - truth) < 0.2 * np.linalg.norm(truth)
+
+
 def flat_fielded(scene, limit):
     flat = np.linspace(0.8, 1, scene.shape[1]) * noisy(np.ones(scene.shape), 0.01, 64)
     return (counted((blurred(scene, SEEING) + 300) * flat, 64).clip(0, limit) / flat).astype("f4")

@@ -1,6 +1,7 @@
 """An estimate, and the correction that makes it keep the light whatever the prior did."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -25,11 +26,25 @@ class Estimate(NamedTuple):
         scene: On the observed pixels.
         predicted: What the forward model makes of it, and of the scene beyond the borders.
         floor: The level that it is not to be below, which broadcasts; None if there is none.
+        whole: The scene on a periodic grid that starts with the observed pixels, if the method
+            can tell what lies just beyond the borders.
     """
 
     scene: Tensor
     predicted: Tensor
     floor: Tensor | None = None
+    whole: Tensor | None = None
+
+    def through(self, blur: Callable[[Tensor], Tensor]) -> "Estimate":
+        """Blur the scene with what lies round it, since a star just outside shines in."""
+        if self.whole is None:
+            return self._replace(scene=blur(self.scene))
+        sides = list(zip(self.scene.shape[2:], self.whole.shape[2:], strict=True))
+        rims = [(length - n) // 2 for n, length in sides]
+        inside = (..., *[slice(rim, rim + n) for rim, (n, _) in zip(rims, sides, strict=True)])
+        wide = self.whole.roll(rims, list(range(-len(rims), 0)))
+        wide[inside] = self.scene
+        return self._replace(scene=blur(wide)[inside], whole=None)
 
 
 def keeping_light(view: View, estimate: Estimate, may_dim: bool = True) -> Estimate:
@@ -43,7 +58,7 @@ def keeping_light(view: View, estimate: Estimate, may_dim: bool = True) -> Estim
         estimate: Of its planes.
         may_dim: Whether light is taken away too. A floor that the user set may be above the data.
     """
-    scene, predicted, floor = estimate
+    scene, predicted, floor, whole = estimate
     scene, predicted = view.as_channels(scene), view.as_channels(predicted)
     missing, counted = (
         view.as_channels(view.noise.law.signal(view.values)) - predicted,
@@ -63,9 +78,8 @@ def keeping_light(view: View, estimate: Estimate, may_dim: bool = True) -> Estim
     share = functional.interpolate(share, scale_factor=float(_CELL), mode=mode)
     share = share[:, :, *[slice(n) for n in scene.shape[2:]]]
     scene = scene + above * share
-    return Estimate(
-        scene if floor is None else scene.maximum(floor), predicted + seen * share, floor
-    )
+    scene = scene if floor is None else scene.maximum(floor)
+    return Estimate(scene, predicted + seen * share, floor, whole)
 
 
 def measured(view: View) -> Tensor | None:

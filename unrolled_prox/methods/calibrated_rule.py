@@ -97,7 +97,7 @@ class Stated(NamedTuple):
     def estimate(self, x: Tensor) -> Estimate:
         """Return what an iterate says of the scene."""
         model, x = self.model, self.problem.project(x) + self.ground
-        return Estimate(model.cropped(x), model.predicted(x), model.cropped(self.ground))
+        return Estimate(model.cropped(x), model.predicted(x), model.cropped(self.ground), x)
 
 
 class CalibratedRule(nn.Module):

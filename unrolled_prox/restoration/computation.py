@@ -26,6 +26,7 @@ from ..noise.pixels import Raw
 from ..operators.bands import per_item
 from ..solvers.base import Solver
 from .decision import Decision
+from .options import Options
 from .request import Request
 from .tiles import Span
 
@@ -91,7 +92,7 @@ def restore_tile(
                 d.detector.read(raw.at(slice(None), d.item - first, d.channels)) for d in family
             ]
             view = view_of(request, tensors, family, readouts, spans)
-            estimate = _restored(view, family, run, may_dim=options.floor in ("auto", None))
+            estimate = _restored(view, family, run, options)
             scenes = estimate.scene.unflatten(0, (len(family), -1))
             if tallies is not None:
                 sums = tally(view, estimate, kept).detach().unflatten(0, (len(family), -1))
@@ -105,8 +106,7 @@ def restore_tile(
                         blanks[key] = readout.blank, decision.detector.blank.values[channel]
     items, channels, results = raw.data.shape[1], raw.data.shape[2], []
     for key in [(first + item, channel) for item in range(items) for channel in range(channels)]:
-        x = at_resolution(light[key], options.resolution or [0] * len(spans), boundaries(request))
-        x = x if options.encoding is None else options.encoding.encode(x)
+        x = light[key] if options.encoding is None else options.encoding.encode(light[key])
         if key in blanks:
             blank = repeated(without_thin_lines(blanks[key][0], len(spans)), options.upscale)
             x = x.masked_fill(blank, blanks[key][1])
@@ -181,9 +181,10 @@ def _families(decisions: Sequence[Decision], most_planes: int) -> list[list[Deci
     return families
 
 
-def _restored(view: View, family: Sequence[Decision], run: Run, may_dim: bool) -> Estimate:
+def _restored(view: View, family: Sequence[Decision], run: Run, options: Options) -> Estimate:
     """Return the mixture of the methods' estimates, each with the light that the data has."""
     choice: Choice = family[0].choice
+    may_dim, widths = options.floor in ("auto", None), options.resolution
 
     def in_data_units(estimate: Callable[[], Estimate]) -> Tensor:
         x = keeping_light(view, estimate(), may_dim).scene.unflatten(0, (len(family), -1))
@@ -193,7 +194,10 @@ def _restored(view: View, family: Sequence[Decision], run: Run, may_dim: bool) -
     if (report := run.report) is not None:
         run = run._replace(report=lambda count, x: report(count, lambda: in_data_units(x)))
     estimates = [keeping_light(view, method(view, run), may_dim) for method in choice.methods]
-    (scene, predicted, floor), total = estimates[0], choice.weights[0]
+    if widths:
+        boundary = view.instrument.boundary
+        estimates = [e.through(lambda x: at_resolution(x, widths, boundary)) for e in estimates]
+    (scene, predicted, floor, _), total = estimates[0], choice.weights[0]
     for weight, estimate in zip(choice.weights[1:], estimates[1:], strict=True):
         total += weight
         scene = torch.lerp(scene, estimate.scene, weight / total)
