@@ -120,6 +120,15 @@ def may_overwrite(*tensors: Any) -> bool:
     )
 
 
+def over(spent: Tensor, operation: Callable[..., Tensor], *operands: Any) -> Tensor:
+    """Return an operation's result, in the memory of a `spent` array unless a graph may hold that.
+
+    A loop that makes its state anew leaves gaps in the heap, which can double its memory.
+    """
+    is_free = not torch.is_grad_enabled() and may_overwrite(spent, *operands)
+    return operation(*operands, out=spent) if is_free else operation(*operands)
+
+
 def is_differentiated(tensor: Tensor) -> bool:
     """Say whether autograd follows what is computed from a tensor, backwards or forwards."""
     is_recorded = tensor.requires_grad and torch.is_grad_enabled()

@@ -8,12 +8,13 @@ from typing import Any, NamedTuple, cast
 import torch
 from torch import Tensor, nn
 
+from .._tensors import over
 from ..functions.base import Function, Term
 from ..functions.l1 import L1
 from ..functions.quadratic import Quadratic
 from ..functions.reweighting import Parabola
 from ..operators.bands import Signal, arrays_of, bandwise, per_item
-from ..operators.differences import Gradient
+from ..operators.differences import plus_neighbours
 from ..operators.least_squares import LeastSquares
 from ..solvers.base import Plan, Solver, bind
 from ..solvers.problem import Problem
@@ -52,13 +53,14 @@ class Easing(Function):
         (weights, weight), (bends, bend), (first, *rest) = self.weight, self.bend, arrays_of(c)
         energy = first * first
         for part in rest:
-            energy = torch.addcmul(energy, part, part)
+            energy = energy.addcmul_(part, part)
         energy = local_mean(energy, self.sides)
         # The start is too smooth to tell what is flat.
         least = bend * (self.smoothing**0.5 if is_first else self.smoothing)
         # Each factor has its own root, as their product could underflow.
-        s = torch.addcmul(energy, bends, bend).rsqrt_() * (weight * factor) * weights
-        return s * torch.addcmul(energy, bends, least).rsqrt_()
+        s = torch.addcmul(energy, bends, bend).rsqrt_()
+        s = over(s, torch.mul, s, over(energy, torch.addcmul, energy, bends, least).rsqrt_())
+        return s.mul_(weight * factor).mul_(weights)
 
 
 class ReweightingState(NamedTuple):
@@ -77,29 +79,36 @@ class ReweightingPlan(Plan):
 class _Iteration(nn.Module):
     """`PPXAPlus`'s step for proxes so cheap that each is taken twice, and none is kept.
 
-    That saves a quarter of the memory. It renews the list t, and returns x.
+    That saves a quarter of the memory. A prox that is a product is given as its factor. The step
+    renews the list t, and returns x.
     """
 
     def forward(
         self,
         x: Tensor,
         t: list[Signal],
-        proxes: Sequence[Callable[[Tensor], Tensor]],
+        proxes: Sequence[Tensor | Callable[[Tensor], Tensor]],
         least_squares: LeastSquares,
         relaxation: Tensor | None,
     ) -> Tensor:
         def reflected(prox: Any, point: Tensor) -> Tensor:
-            return prox(point).lerp_(point, -1.0)
+            return (prox * point if isinstance(prox, Tensor) else prox(point)).lerp_(point, -1.0)
 
         def moved(prox: Any, point: Tensor, mapped: Tensor) -> Tensor:
-            return torch.addcmul(point, prox(point).sub_(mapped), -per_item(relaxation, x))  # type: ignore[arg-type]
+            if isinstance(prox, Tensor):
+                gap = over(mapped, functools.partial(torch.addcmul, value=-1), mapped, prox, point)
+            else:
+                gap = over(p := prox(point), torch.sub, mapped, p)
+            return over(point, torch.addcmul, point, gap, per_item(relaxation, x))  # type: ignore[arg-type]
 
         pairs = zip(proxes, t, strict=True)
         targets: Any = (bandwise(functools.partial(reflected, prox), t_i) for prox, t_i in pairs)
         fit = least_squares.solve(targets, x)
-        for index, mapped in enumerate(() if relaxation is None else fit.mapped):
-            t[index] = bandwise(functools.partial(moved, proxes[index]), t[index], mapped)
-        return fit.x
+        if relaxation is not None:
+            mapped = iter(fit.mapped)  # Each is freed before the next is made.
+            for index, prox in enumerate(proxes):
+                t[index] = bandwise(functools.partial(moved, prox), t[index], next(mapped))
+        return over(x, torch.mul, fit.x, 1)
 
 
 class Reweighting(Solver):
@@ -135,14 +144,16 @@ class Reweighting(Solver):
                 scaled.append(term.function.stiffness(c, per_item(step, x), is_first=done == 0))
             # t − c is the dual variable times the step.
             change = per_item(step / before[index], x)
-            t[index] = bandwise(torch.lerp, c, t[index], change) if done else c
-        del c
+            t[index] = bandwise(_rescaled, t[index], c, change) if done else c
+            del c
+        x = x if done else x.clone()  # The start is the caller's, and the `Box`'s t as well.
+        t[-1] = t[-1] if done else x.clone()
         # A parabola's prox is a product, so its prox of 1 serves for the whole round.
         scaled = plan.proxes([Parabola(L1())] * 2, [x.new_ones(()).expand_as(x)] * 2, scaled)
         fit, *_, box = (term.function for term in plan.terms)
         assert isinstance(fit, Quadratic)
         floor = functools.partial(box.prox, step=1.0)
-        proxes = [fit.at_step(steps[0]), *[kept.mul for kept in scaled], floor]
+        proxes = [fit.at_step(steps[0]), *scaled, floor]
         least_squares = plan.least_squares.weighted([1 / step for step in steps])
         stop = min(done + ROUND, self.iterations)
         for count in range(done + 1, stop + 1):
@@ -166,6 +177,10 @@ class Reweighting(Solver):
         return ReweightingState(x, [x] * len(plan.terms), plan.steps)
 
 
+def _rescaled(point: Tensor, centre: Tensor, factor: Tensor) -> Tensor:
+    return over(point, torch.lerp, centre, point, factor)
+
+
 def frozen(problem: Problem, x: Tensor) -> Problem:
     """Return the convex problem that has the weights of the estimate x."""
     terms = list(problem.terms)
@@ -173,7 +188,7 @@ def frozen(problem: Problem, x: Tensor) -> Problem:
         if isinstance(term.function, Easing):
             operator, weight = term.operator, term.function.stiffness(term.operator(x))
             if isinstance(operator, Slopes):
-                operator, weight = Gradient(operator.spacing), weight[:, :, None]
+                operator, weight = operator.gradient, weight[:, :, None]
             terms[index] = Term(Quadratic(weight), operator, term.curvature)
     return Problem(*terms)
 
@@ -184,8 +199,7 @@ def local_mean(array: Tensor, sides: Sequence[float] = ()) -> Tensor:
     `sides` has the neighbours' weight for each axis, which is 1 by default.
     """
     total = 1.0
-    for axis, side in enumerate(sides or [1] * (array.ndim - 2), 2):
+    for axis, side in enumerate(sides or [1] * (array.ndim - 2), 2 - array.ndim):
         if side:
-            before = torch.add(array, array.roll(1, axis), alpha=side)
-            array, total = before.add_(array.roll(-1, axis), alpha=side), total * (1 + 2 * side)
-    return array / total
+            array, total = plus_neighbours(array, array, axis, side), total * (1 + 2 * side)
+    return array.div_(total) if total > 1 else array

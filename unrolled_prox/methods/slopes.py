@@ -19,20 +19,14 @@ class Slopes(Operator):
 
     def __init__(self, spacing: Sequence[float]) -> None:
         super().__init__()
-        self.spacing = spacing
+        self.gradient = Gradient(spacing)
 
     def forward(self, x: Tensor) -> Bands:
-        parts = []
-        for axis, step in enumerate(self.spacing, 2):
-            part = x.roll(-1, axis).sub_(x)
-            parts.append(part if step == 1 else part.div_(step))
+        parts = [self.gradient.along(x, axis) for axis in range(2 - x.ndim, 0)]
         return Bands(tuple(parts), tuple(x.shape[2:]), 0)
 
     def adjoint(self, y: Bands) -> Tensor:
-        total = y.arrays[0].roll(1, 2).sub_(y.arrays[0]).div_(self.spacing[0])
-        for axis, (part, step) in enumerate(zip(y.arrays[1:], self.spacing[1:], strict=True), 3):
-            total.add_(part.roll(1, axis), alpha=1 / step).sub_(part, alpha=1 / step)
-        return total
+        return self.gradient.gathered(y.arrays)
 
     def gram(self, grid: Grid) -> Tensor:
-        return Gradient(self.spacing).gram(grid)
+        return self.gradient.gram(grid)

@@ -1,11 +1,12 @@
 """Finite differences."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from .._arrays import part as span
 from .._checks import require, require_positive
 from .._tensors import may_overwrite
 from .base import Operator
@@ -30,33 +31,33 @@ class Gradient(Operator):
     def forward(self, x: Tensor) -> Tensor:
         axes = self._axes(Grid.of(x).ndim)
         if not may_overwrite(x):
-            parts = [self._divide(x.roll(-1, axis) - x, axis) for axis in axes]
-            return torch.stack(parts, dim=2)
+            return torch.stack([self.along(x, axis) for axis in axes], dim=2)
         result = x.new_empty(*x.shape[:2], len(axes), *x.shape[2:])
         for axis, out in zip(axes, result.unbind(2), strict=True):
-            for here, following in _neighbours(x.shape, axis):
-                torch.sub(x[following], x[here], out=out[here])
-            if self.spacing is not None:
-                out /= self.spacing[axis]
+            self.along(x, axis, out)
         return result
 
     def adjoint(self, y: Tensor) -> Tensor:
-        axes = self._axes(y.shape[2])
-        total, in_place = None, may_overwrite(y)
-        for axis, part in zip(axes, y.unbind(2), strict=True):
-            weight = 1 if self.spacing is None else 1 / self.spacing[axis]
+        return self.gathered(y.unbind(2))
+
+    def along(self, x: Tensor, axis: int, out: Tensor | None = None) -> Tensor:
+        """Return the differences along one axis, which is counted from the end."""
+        part = with_rolled(lambda a, b, **out: torch.sub(b, a, **out), x, x, -1, axis, out)
+        return part if self._step(axis) == 1 else part.div_(self._step(axis))
+
+    def gathered(self, parts: Sequence[Tensor]) -> Tensor:
+        """Return the adjoint, of one array for each axis."""
+        total = None
+        for axis, part in zip(self._axes(len(parts)), parts, strict=True):
+            weight = 1 / self._step(axis)
             total = part * -weight if total is None else total.sub_(part, alpha=weight)
-            if not in_place:
-                total = torch.add(total, part.roll(1, axis), alpha=weight)
-                continue
-            for here, following in _neighbours(part.shape, axis):
-                total[following].add_(part[here], alpha=weight)
+            total = with_rolled(partial(torch.add, alpha=weight), total, part, 1, axis, total)
         assert total is not None
         return total
 
     def gram(self, grid: Grid) -> Tensor:
         first, *rest = (
-            self._divide(2 * torch.sin(omega / 2), axis) ** 2
+            (2 * torch.sin(omega / 2) / self._step(axis)) ** 2
             for axis, omega in zip(grid.axes, grid.frequencies(), strict=True)
         )
         return sum(rest, first)
@@ -72,8 +73,8 @@ class Gradient(Operator):
         )
         return range(-ndim, 0)
 
-    def _divide(self, difference: Tensor, axis: int) -> Tensor:
-        return difference if self.spacing is None else difference / self.spacing[axis]
+    def _step(self, axis: int) -> float:
+        return 1.0 if self.spacing is None else self.spacing[axis]
 
 
 class Inside(Operator):
@@ -90,8 +91,31 @@ class Inside(Operator):
         return self(y)
 
 
-def _neighbours(shape: Sequence[int], axis: int) -> list[tuple[Any, Any]]:
-    """Return indices of samples and of their successors: those that wrap round, and the rest."""
-    last, later = shape[axis] - 1, [slice(None)] * (-1 - axis)
-    pairs = [(slice(last, None), slice(1)), (slice(last), slice(1, None))]
-    return [((..., here, *later), (..., following, *later)) for here, following in pairs]
+def with_rolled(
+    combine: Callable[..., Tensor],
+    base: Tensor,
+    x: Tensor,
+    shift: int,
+    axis: int,
+    out: Tensor | None = None,
+) -> Tensor:
+    """Return `combine(base, x.roll(shift, axis))`, for an axis that is counted from the end.
+
+    If no gradient is needed that takes one pass, and goes into `out`, which may be `base`.
+    """
+    if not may_overwrite(base, x):
+        return combine(base, x.roll(shift, axis))
+    n, out = x.shape[axis], torch.empty_like(base) if out is None else out
+    k = shift % n
+    for here, there in (((k, n), (0, n - k)), ((0, k), (n - k, n))):
+        combine(span(base, axis, *here), span(x, axis, *there), out=span(out, axis, *here))
+    return out
+
+
+def plus_neighbours(
+    base: Tensor, x: Tensor, axis: int, weight: float, out: Tensor | None = None
+) -> Tensor:
+    """Return base + weight·(x[n − 1] + x[n + 1]) along an axis, as in `with_rolled`."""
+    add = partial(torch.add, alpha=weight)
+    total = with_rolled(add, base, x, 1, axis, out)
+    return with_rolled(add, total, x, -1, axis, total)

@@ -4,10 +4,8 @@ from collections.abc import Sequence
 
 from torch import Tensor
 
-from .._arrays import part
-from .._tensors import may_overwrite
 from .base import Operator
-from .differences import Gradient
+from .differences import Gradient, plus_neighbours
 from .grid import Grid
 
 
@@ -24,13 +22,7 @@ class Laplacian(Operator):
         weights = [1 / h**2 for h in self.spacing or [1] * (x.ndim - 2)]
         total = x * (-2 * sum(weights))
         for axis, weight in enumerate(weights, 2 - x.ndim):
-            n = x.shape[axis]
-            if not may_overwrite(x):
-                total = total + weight * (x.roll(1, axis) + x.roll(-1, axis))
-                continue
-            for one, other in (((1, n), (0, n - 1)), ((0, 1), (n - 1, n))):
-                part(total, axis, *one).add_(part(x, axis, *other), alpha=weight)
-                part(total, axis, *other).add_(part(x, axis, *one), alpha=weight)
+            total = plus_neighbours(total, x, axis, weight, total)
         return total
 
     def adjoint(self, y: Tensor) -> Tensor:
