@@ -34,6 +34,8 @@ class Calibrated(Method):
         fineness: How many times finer than the PSF needs the pixels are, or 1. A stack's planes
             count as so much closer. Else each is restored alone, and lines break into beads.
         is_given: Whether the network is the user's, and not the shipped one.
+        widths: Those that hold most of a stack's PSF. Full margins would be a third of its grid,
+            so opposite faces share theirs beyond these, as far as no light can go round.
     """
 
     steps: int = 0
@@ -41,6 +43,7 @@ class Calibrated(Method):
     is_positive: bool = False
     fineness: float = 1.0
     is_given: bool = False
+    widths: tuple[int, ...] = ()
 
     name, label, joins_colours = "calibrated", "classical, calibrated", False
 
@@ -55,7 +58,7 @@ class Calibrated(Method):
     def floor(self, view: View) -> Tensor | None:
         if not self.has_ground:
             return zero_floor(view).least
-        light = Grounded.of(view)
+        light = Grounded.of(self._seen(view))
         ground = light.model.cropped(light.ground)
         return ground.clamp_min(0) if self.is_positive else ground
 
@@ -69,15 +72,14 @@ class Calibrated(Method):
         if scene.psf is not None:
             steps = starting_steps(np.ptp(scene.sample) / scene.sigma, float((scene.psf**2).sum()))
         has_ground, is_positive = finds_floor and scene.has_ground, scene.is_positive
-        return Calibrated(steps, has_ground, is_positive, _fineness(scene), self.is_given)
+        widths = tuple(scene.options.widths) if len(scene.shape) == 3 else ()
+        return Calibrated(steps, has_ground, is_positive, _fineness(scene), self.is_given, widths)
 
     def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
         return 220 if ndim == 3 and is_blurred else 400
 
     def __call__(self, view: View, run: Run) -> Estimate:
-        view, networks = zero_floor(view) if self.is_positive else view, run.networks
-        spacing = [max(step / self.fineness, 1) for step in view.instrument.spacing or ()]
-        view = view._replace(instrument=view.instrument._replace(spacing=spacing or None))
+        view, networks = self._seen(view), run.networks
         if run.iterations is None and run.tol is None:
             model: Any = networks.given if self.is_given else networks.calibrated
             task = stated(view, self.steps, self.has_ground, run.strength, model.rule)
@@ -85,6 +87,15 @@ class Calibrated(Method):
                 return task.estimate(model.network(task.problem, task.start))
         task = stated(view, self.steps, self.has_ground, run.strength)
         return task.estimate(_solved(task, run))
+
+    def _seen(self, view: View) -> View:
+        """Return the view with the floor, the spacing and the margins that were decided."""
+        spacing = [max(step / self.fineness, 1) for step in view.instrument.spacing or ()]
+        extents = view.instrument.extents
+        if self.widths:
+            extents = [min(e, max(e // 2, w)) for e, w in zip(extents, self.widths, strict=True)]
+        instrument = view.instrument._replace(spacing=spacing or None, extents=extents)
+        return (zero_floor(view) if self.is_positive else view)._replace(instrument=instrument)
 
 
 def _fineness(scene: Scene) -> float:

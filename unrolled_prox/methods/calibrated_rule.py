@@ -146,15 +146,6 @@ def each_channel(
         yield View.of_channels(observed.narrow(1, index, 1), own[0], noise, own[1], boundary)
 
 
-class _Light(NamedTuple):
-    """What the start leaves. Arrays are on the grid, and light is counted from the ground."""
-
-    data: Tensor
-    start: Tensor
-    floor: Tensor | float
-    error: Tensor | float  # the variance that the PSF's error adds
-
-
 def stated(
     view: View, steps: int, has_ground: bool, strength: float, rule: CalibratedRule | None = None
 ) -> Stated:
@@ -172,9 +163,19 @@ def stated(
         nearby = Convolution(squares / squares.sum(model.grid.axes, keepdim=True)).on(model.grid)
     clipped = None if view.clipped is None else model.padded(view.clipped)
     variance, level = _variances(view, grounded)
-    light = _gathered(grounded, ground, clipped, variance, nearby, steps, o)
+    # A floor far below the ground is no part of the light.
+    data, sunk = grounded.data - model.blur(ground.expand_as(variance)), grounded.ground - ground
     del grounded
-    weights, typical, left_out, bends = _weights(variance, level, light.error, seen, nearby, o)
+    pedestal = o.pedestal * per_item(valid_mean(variance.log(), seen) / 2, data).exp()
+    start, floor, error = _gathered(
+        Gathering(data, seen, clipped, model.blur, variance, o.damping, pedestal),
+        data,
+        sunk,
+        nearby,
+        steps,
+        o,
+    )
+    weights, typical, left_out, bends = _weights(variance, level, error, seen, nearby, o)
 
     grid, density, spectrum = model.grid, view.instrument.density, view.noise.spectrum
 
@@ -186,7 +187,7 @@ def stated(
     roughness = Slopes(spacing).gram(grid)
     passed = model.passed
     colour = power_on(grid, spectrum) if isinstance(spectrum, Tensor) else 1
-    fit = Quadratic(weights, light.data, clipped)
+    fit = Quadratic(weights, data, clipped)
     terms = [Term(fit, model.blur, (o.data_eta * density * typical).flatten())]
     for operator, gram, k, a, eta in (
         (Laplacian(spacing), roughness**2, o.curvature_k, o.curvature_a, o.curvature_eta),
@@ -200,8 +201,8 @@ def stated(
         eta = eta * typical * white / (1 + white / (o.saturation * mean(gram)))
         terms.append(Term(easing, operator, eta.flatten()))
     eta = o.floor_eta * typical * mean(passed)
-    terms.append(Term(Box(light.floor), Identity(), eta.flatten()))
-    return Stated(Problem(*terms), light.start, model, ground)
+    terms.append(Term(Box(floor), Identity(), eta.flatten()))
+    return Stated(Problem(*terms), start, model, ground)
 
 
 def _variances(view: View, grounded: Grounded) -> tuple[Tensor, Tensor]:
@@ -220,30 +221,27 @@ def _variances(view: View, grounded: Grounded) -> tuple[Tensor, Tensor]:
 
 
 def _gathered(
-    grounded: Grounded,
-    ground: Tensor,
-    clipped: Tensor | None,
-    variance: Tensor,
+    gathering: Gathering,
+    data: Tensor,
+    sunk: Tensor,
     nearby: Filter | None,
     steps: int,
     o: Constants,
-) -> _Light:
-    """Take the start's steps. Half way, the glow becomes the floor round each point."""
-    blur, seen = grounded.model.blur, grounded.seen
-    data = grounded.data - blur(ground.expand_as(grounded.data))
-    pedestal = o.pedestal * per_item(valid_mean(variance.log(), seen) / 2, data).exp()
-    gathering = Gathering(data, seen, clipped, blur, o.damping**2 * variance, pedestal)
+) -> tuple[Tensor, Any, Any]:
+    """Return the start, the floor, and the variance that the PSF's error adds.
+
+    Half way through the start's steps, the glow becomes the floor round each point.
+    """
     if nearby is None:
-        return _Light(data, gathering.light(steps), 0.0, 0.0)
-    # A floor far below the ground is no part of the light.
-    sunk = grounded.ground - ground
-    core, above = nearby.gram(grounded.model.grid), (local_mean(data) - sunk).relu()
-    near, glow = Glow.of(gathering.light(steps // 2) - sunk, core, variance.sqrt(), o)
-    floor = near * (_KEPT * glow.minimum(above) + sunk).relu()
+        return gathering.light(steps), 0.0, 0.0
+    core, variance = nearby.gram(nearby.grid), gathering.variance
+    near, floor = Glow.of(gathering.light(steps // 2).sub_(sunk), core, variance, o)
+    above = (local_mean(data) - sunk).relu_()
+    floor = near * (_KEPT * floor.minimum(above) + sunk).relu_()
     start = gathering.light(steps - steps // 2, floor)
-    misfit = (nearby(gathering.gap**2) - 2 * variance).relu()
-    share = o.glow_error + near * (_POINT_ERROR - o.glow_error)
-    return _Light(data, start, floor, (share * above) ** 2 + o.misfit * near * misfit)
+    misfit = nearby(gathering.gap**2).sub_(variance, alpha=2).relu_()
+    error = (near * (_POINT_ERROR - o.glow_error)).add_(o.glow_error).mul_(above).square_()
+    return start, floor, error.addcmul_(o.misfit * near, misfit)
 
 
 def _weights(

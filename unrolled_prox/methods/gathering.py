@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .._tensors import over
 from ..operators.base import Operator
 
 _FEWEST_STEPS, _MOST_STEPS = 8, 48
@@ -34,7 +35,8 @@ class Gathering:
         seen: Where it was observed.
         is_bound: Where it only bounds the light from below, or None.
         blur: Only its two maps are used.
-        ignored: Squared residuals well below this are not fitted.
+        variance: The noise's.
+        damping: Residuals well below this many standard deviations are not fitted.
         pedestal: Is added to the data, so that the light stays positive.
 
     Attributes:
@@ -47,32 +49,37 @@ class Gathering:
         seen: Tensor,
         is_bound: Tensor | None,
         blur: Operator,
-        ignored: Tensor,
+        variance: Tensor,
+        damping: Any,
         pedestal: Tensor,
     ) -> None:
-        self.is_bound, self.blur, self.ignored, self.pedestal = is_bound, blur, ignored, pedestal
-        self.counts, self.faint = (data + pedestal).clamp_min(0), 1e-3 * pedestal
-        self.least = torch.add(self.faint, self.counts, alpha=1e-6)
-        self.seen = seen.to(data.dtype)
-        self.share = blur.adjoint(self.seen).clamp_min(0.02)
-        self.x = self.previous = blur.adjoint(self.counts).maximum(self.faint)
-        self.gap, self.done = data.new_zeros(()), 0
+        self.is_bound, self.blur, self.variance, self.damping = is_bound, blur, variance, damping
+        self.counts, self.pedestal = (data + pedestal).clamp_min_(0), pedestal
+        self.unseen, self.faint = ~seen, 1e-3 * pedestal
+        self.share = blur.adjoint(seen.to(data.dtype)).clamp_min_(0.02)
+        self.x = blur.adjoint(self.counts).maximum(self.faint)
+        self.previous, self.gap, self.done = self.x.clone(), torch.zeros_like(self.x), 0
 
     def light(self, steps: int, floor: Any = 0.0) -> Tensor:
         """Take more steps, all above a floor, and return the estimate."""
         lowest = self.faint + floor
-        for step in range(self.done, self.done + steps):
-            x, self.previous = self._ahead(step), self.x
-            expected = self.blur(x).maximum(self.least)
-            gap = self.counts - expected
-            gap = gap if self.is_bound is None else torch.where(self.is_bound, gap.relu(), gap)
-            self.gap = gap = gap * self.seen
-            ratio = gap**3 / (torch.addcmul(self.ignored, gap, gap) * expected)
-            self.x = torch.addcmul(x, x, self.blur.adjoint(ratio) / self.share).maximum(lowest)
-        self.done += steps
+        for _ in range(steps):
+            x, self.previous = self._ahead(), self.x
+            x = over(x, torch.addcmul, x, x, self.blur.adjoint(self._misfit(x)).div_(self.share))
+            self.x, self.done = over(x, torch.maximum, x, lowest), self.done + 1
         return self.x - self.pedestal
 
-    def _ahead(self, step: int) -> Tensor:
+    def _ahead(self) -> Tensor:
         """Go on along the last step. A bolder trend overshoots where little holds it back."""
-        trend = (self.x / self.previous).clamp(1 / 1.3, 1.3).log()
-        return self.x * trend.mul_(min(1.4 * step / (step + 3), 0.93)).exp_()
+        trend = over(self.previous, torch.div, self.x, self.previous).clamp_(1 / 1.3, 1.3).log_()
+        trend = trend.mul_(min(1.4 * self.done / (self.done + 3), 0.93)).exp_()
+        return over(trend, torch.mul, trend, self.x)
+
+    def _misfit(self, x: Tensor) -> Tensor:
+        """Return the gap as a share of the prediction, less what is ignored."""
+        expected = self.blur(x).clamp_min_(self.faint).add_(self.counts, alpha=1e-6)
+        gap = over(self.gap, torch.sub, self.counts, expected).masked_fill_(self.unseen, 0)
+        self.gap = gap = gap if self.is_bound is None else gap.where(~self.is_bound, gap.relu())
+        squares = (self.variance * self.damping**2).addcmul_(gap, gap)
+        expected = over(expected, torch.mul, expected, squares)
+        return over(squares, torch.pow, gap, 3).div_(expected)

@@ -7,6 +7,7 @@ dark lanes keep their depth.
 
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor
 
 from ..operators.grid import Grid
@@ -29,24 +30,27 @@ class Glow(NamedTuple):
     level: Tensor
 
     @classmethod
-    def of(cls, x: Tensor, core: Tensor, sigma: Tensor, o: Any) -> "Glow":
+    def of(cls, x: Tensor, core: Tensor, variance: Tensor, o: Any) -> "Glow":
         """Find it in a half-sharpened estimate.
 
         Args:
             x: The light above the ground.
             core: The transfer function of a blur as wide as the PSF's core, without its haze.
-            sigma: The noise.
+            variance: The noise's.
             o: The rule's `Constants`.
         """
         grid = Grid.of(x)
 
         def filtered(array: Tensor, transfer: Tensor) -> Tensor:
-            return grid.array(grid.spectrum(array) * transfer).abs()
+            return grid.array(grid.spectrum(array).mul_(transfer)).abs_()
 
-        around = filtered(x, core * core)
-        spread = filtered((x - _SHARPNESS * around - o.faintest * sigma).relu(), core * core)
-        level = _RING_SHARE * (around - spread).relu() + o.ring_noise * sigma
-        free = 1 / (1 + (spread / level) ** 2)
+        around, sigma = filtered(x, core * core), variance.sqrt()
+        spread = torch.add(x, around, alpha=-_SHARPNESS).sub_(o.faintest * sigma).relu_()
+        spread = filtered(spread, core * core)
+        level = (o.ring_noise * sigma).add_((around - spread).relu_(), alpha=_RING_SHARE)
+        free = (spread / level).square_().add_(1).reciprocal_()
+        del around, sigma, spread, level
         # The core applied once, twice and so on, in falling shares, reaches across any ring.
-        wide, weights = core / (1 + o.glow_reach * (1 - core)), free * free
-        return cls(1 - free, filtered(weights * x, wide) / (filtered(weights, wide) + 1e-4))
+        wide = core / (1 + o.glow_reach * (1 - core))
+        level = filtered(free.square().mul_(x), wide)
+        return cls(1 - free, level / (filtered(free.square(), wide) + 1e-4))
