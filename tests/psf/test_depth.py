@@ -27,6 +27,14 @@ def test_the_blend_of_two_nodes_is_nearly_the_psf_between_them():
     assert np.linalg.norm(nodes[-1] - nodes[0]) > 0.3 * np.linalg.norm(nodes[0])
 
 
+def test_a_deep_point_is_no_brighter_for_the_haze_that_its_psf_leaves_out():
+    scope = Microscope.of("widefield", OPTICS)
+    narrow, wide = (psfs_by_depth(scope, 1, (20, side, side)) for side in (5, 14))
+    np.testing.assert_allclose(narrow.sum((1, 2, 3)), 1)
+    dimming = [nodes[-1].max() / nodes[0].max() for nodes in (narrow, wide)]
+    assert dimming[0] == pytest.approx(dimming[1], rel=0.01)
+
+
 def test_planes_that_run_towards_the_coverslip_have_the_mirrored_psfs():
     away, back = (
         psfs_by_depth(Microscope.of("widefield", OPTICS | {"first": first}), 1, SHAPE)

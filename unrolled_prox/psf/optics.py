@@ -37,7 +37,8 @@ def microscope_psf(
         factors: How many times finer than `scope.voxel` to sample each axis.
         within: The image's shape. Light that goes further than across it is left out.
     """
-    return _sampled(scope, factors, _reaches([scope], factors, within))
+    psf = _sampled(scope, factors, _reaches([scope], factors, within))
+    return psf / psf.sum()
 
 
 def psfs_by_depth(
@@ -57,7 +58,15 @@ def psfs_by_depth(
     depths = scope.first + np.linspace(0, span, min(count, within[0] // 2) or 1)
     scopes = [replace(scope, depth=float(depth)) for depth in depths]
     reaches = _reaches(scopes, factors, within)
-    return np.stack([_sampled(each, factors, reaches) for each in scopes])
+    psfs = np.stack([_sampled(each, factors, reaches) for each in scopes])
+    sums = psfs.sum((1, 2, 3), keepdims=True)
+    if scope.kind != "widefield":  # Any other rejects some of the light, which is then gone.
+        return psfs / sums
+    # A deep point throws more of its light beyond the reach. That joins the outermost haze, since
+    # to scale its whole PSF up instead would make the point read too faint.
+    ys, xs = (np.linspace(-1, 1, n) ** 4 for n in psfs.shape[2:])
+    haze = psfs * np.add.outer(ys, xs)
+    return (psfs + (sums.max() - sums) * haze / haze.sum((1, 2, 3), keepdims=True)) / sums.max()
 
 
 def _aberration(scope: Microscope) -> float:
@@ -123,7 +132,7 @@ def _sampled(scope: Microscope, factors: Sequence[int] | int, reaches: np.ndarra
         ]
     ).clip(0)
     psf = np.pad(quadrant, [(0, 0), *((n - 1, 0) for n in quadrant.shape[1:])], "reflect")
-    return (psf if ndim == 3 else psf[0]) / psf.sum()
+    return psf if ndim == 3 else psf[0]
 
 
 def _scales(scope: Microscope) -> tuple[float, float]:
