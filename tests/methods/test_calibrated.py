@@ -62,6 +62,8 @@ def test_the_laplacian_is_scipys(shape, spacing, needs_gradient):
     twice = grid.array(grid.spectrum(x) * laplacian.gram(grid))
     np.testing.assert_allclose(twice, scipys(truth), atol=1e-9)
     x.requires_grad_(needs_gradient)
+    learned = Laplacian([x.new_tensor(h) for h in spacing or [1] * len(shape)])
+    np.testing.assert_allclose(learned(x).detach(), truth, atol=1e-12)
     np.testing.assert_allclose(laplacian(x).detach(), truth, atol=1e-12)
     np.testing.assert_allclose(laplacian.adjoint(x).detach(), truth, atol=1e-12)
 
@@ -122,6 +124,24 @@ def test_untrained_the_network_is_the_rule():
     rule = up.restore(observed, PSF, method="calibrated", iterations=6)
     assert abs(up.restore(observed, PSF, method=up.Model("calibrated", 2)) - rule).max() < 0.1
     assert abs(up.restore(observed, PSF, method="calibrated") - rule).max() > 100
+
+
+def test_a_compact_psf_leaves_a_point_of_a_stack_half_its_light_in_one_voxel():
+    point, psf = np.pad([[[1e5]]], [(4, 4), (10, 10), (10, 10)]), gaussian(0.6, 0.8, 0.8)
+    x = up.restore(counted(blurred(point, psf) + 5, seed=58), psf) - 5
+    assert x[4, 9:12, 9:12].sum() == pytest.approx(1e5, rel=0.05)
+    assert x[4, 10, 10] == pytest.approx(1e5 / 1.4**2, rel=0.1)
+
+
+def test_working_in_place_changes_neither_the_result_nor_the_data():
+    scene = random_scene(np.random.default_rng(57), (8, 20, 20), "points").numpy()
+    psf = gaussian(0.8, 1, 1)
+    observed = torch.tensor(counted(blurred(2000 * scene, psf) + 5, seed=57), dtype=torch.float64)
+    followed = observed.clone().requires_grad_()
+    with torch.no_grad():
+        in_place = up.restore(observed, psf)
+    torch.testing.assert_close(in_place, up.restore(followed, psf))
+    assert torch.equal(observed, followed)
 
 
 def test_the_rule_has_no_units():

@@ -7,6 +7,7 @@ from scipy import ndimage
 import unrolled_prox as up
 from tests.restoration.pictures import blurred, clouds, counted, gaussian, noisy, stars
 from unrolled_prox.io import read_psf
+from unrolled_prox.methods.calibrated_rule import Constants
 from unrolled_prox.noise.plateaus import lowest_plateau
 
 SEEING = read_psf("moffat:3.2")
@@ -45,6 +46,19 @@ def test_a_dark_lane_keeps_its_depth():
     x = up.restore(observed, SEEING, method="calibrated")
     assert observed[:, 41:43].mean() > 1100
     assert x[:, 41:43].mean() < 800
+
+
+def test_wings_that_the_psf_gets_wrong_do_not_break_into_specks():
+    points, radius = np.pad([[3e6]], 24), np.hypot(*np.mgrid[-24:25, -24:25])
+    speckles = np.exp(noisy(np.zeros(SEEING.shape), 0.3, 67) * (0.1 * SEEING.max() > SEEING))
+    observed = counted(blurred(points, SEEING * speckles) + 100, 67)
+    trusting = up.Model.shipped("calibrated").requires_grad_(False)
+    trusting.rule.table[0, Constants._fields.index("misfit")] = -30
+    ours, without = (
+        up.restore(observed, SEEING, method=method)[radius > 3].max() - 100
+        for method in ("calibrated", trusting)
+    )
+    assert ours < without / 3
 
 
 def test_a_star_just_outside_shines_in_at_the_resolution_asked_for():

@@ -6,10 +6,10 @@ model:
   layers: 7
 simulations: [sky, confocal, widefield, sky, confocal, section]
 optimisation:
-  steps: 80
-  learning_rate: 0.05
+  steps: 220
+  learning_rate: 0.065
   decay_share: 0.6
-  clip: 1.0
+  clip: 0.7
 batch_size: 3
-validate_every: 80
-checkpoint_every: 10
+validate_every: 220
+checkpoint_every: 50

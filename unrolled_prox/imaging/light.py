@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
             return self._replace(scene=blur(self.scene))
         sides = list(zip(self.scene.shape[2:], self.whole.shape[2:], strict=True))
         rims = [(length - n) // 2 for n, length in sides]
-        inside = (..., *[slice(rim, rim + n) for rim, (n, _) in zip(rims, sides, strict=True)])
+        inside: Any = (..., *[slice(rim, rim + n) for rim, (n, _) in zip(rims, sides, strict=True)])
         wide = self.whole.roll(rims, list(range(-len(rims), 0)))
         wide[inside] = self.scene
         return self._replace(scene=blur(wide)[inside], whole=None)

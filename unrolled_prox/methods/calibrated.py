@@ -2,7 +2,8 @@
 
 import itertools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..imaging.view import View
 from ..solvers.base import Solver
 from ..solvers.driver import solve
 from .base import Method, Objection, Run
-from .calibrated_rule import Stated, stated
+from .calibrated_rule import Stated, Traits, stated
 from .gathering import starting_steps
 from .grounded import Grounded, zero_floor
 from .learned import reporting
@@ -36,6 +37,7 @@ class Calibrated(Method):
         is_given: Whether the network is the user's, and not the shipped one.
         widths: Those that hold most of a stack's PSF. Full margins would be a third of its grid,
             so opposite faces share theirs beyond these, as far as no light can go round.
+        traits: A blurred stack's `Traits`.
     """
 
     steps: int = 0
@@ -44,6 +46,7 @@ class Calibrated(Method):
     fineness: float = 1.0
     is_given: bool = False
     widths: tuple[int, ...] = ()
+    traits: tuple[float, ...] = ()
 
     name, label, joins_colours = "calibrated", "classical, calibrated", False
 
@@ -72,8 +75,12 @@ class Calibrated(Method):
         if scene.psf is not None:
             steps = starting_steps(np.ptp(scene.sample) / scene.sigma, float((scene.psf**2).sum()))
         has_ground, is_positive = finds_floor and scene.has_ground, scene.is_positive
-        widths = tuple(scene.options.widths) if len(scene.shape) == 3 else ()
-        return Calibrated(steps, has_ground, is_positive, _fineness(scene), self.is_given, widths)
+        method = Calibrated(steps, has_ground, is_positive, is_given=self.is_given)
+        if scene.psf is None or len(scene.shape) < 3:
+            return method
+        widths, traits = tuple(scene.options.widths), tuple(Traits.of(scene.sample, scene.sigma))
+        fineness = 1.0 if scene.options.spacing is None else _fineness(scene.psf)
+        return replace(method, fineness=fineness, widths=widths, traits=traits)
 
     def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
         return 220 if ndim == 3 and is_blurred else 400
@@ -82,7 +89,8 @@ class Calibrated(Method):
         view, networks = self._seen(view), run.networks
         if run.iterations is None and run.tol is None:
             model: Any = networks.given if self.is_given else networks.calibrated
-            task = stated(view, self.steps, self.has_ground, run.strength, model.rule)
+            rule = partial(model.rule, traits=self.traits)
+            task = stated(view, self.steps, self.has_ground, run.strength, rule)
             with reporting(model.network, run, task.estimate):
                 return task.estimate(model.network(task.problem, task.start))
         task = stated(view, self.steps, self.has_ground, run.strength)
@@ -98,11 +106,9 @@ class Calibrated(Method):
         return (zero_floor(view) if self.is_positive else view)._replace(instrument=instrument)
 
 
-def _fineness(scene: Scene) -> float:
+def _fineness(psf: np.ndarray) -> float:
     """Return σ in pixels of the Gaussian that is as wide as the PSF's brightest plane, or 1."""
-    if scene.psf is None or scene.psf.ndim < 3 or scene.options.spacing is None:
-        return 1.0
-    plane = scene.psf[scene.psf.max((1, 2)).argmax()]
+    plane = psf[psf.max((1, 2)).argmax()]
     area = np.count_nonzero(plane > plane.max() / 2)
     return max(round(math.sqrt(area / (2 * math.pi * math.log(2))), 1), 1.0)
 

@@ -16,12 +16,15 @@ above it is hardly touched, and keeps its flux.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
+from torch.nn import functional
 
+from .._arrays import Array
 from ..functions.base import Term
 from ..functions.box import Box
 from ..functions.fidelity import broadcast_mask, valid_mean
@@ -34,6 +37,7 @@ from ..noise.spectrum import power_on
 from ..operators.bands import per_item
 from ..operators.base import Identity
 from ..operators.convolution import Convolution, Filter
+from ..operators.differences import plus_neighbours
 from ..operators.grid import Grid
 from ..operators.laplacian import Laplacian
 from ..solvers.problem import Problem
@@ -75,6 +79,8 @@ class Constants(NamedTuple):
     ring_noise: Any = 0.3
     # The mean number of times that the PSF's core is applied to carry the glow into a ring.
     glow_reach: Any = 2.0
+    # To the Laplacian, a stack's planes are this many times as far apart as they are.
+    plane_distance: Any = 1.0
 
 
 # No PSF predicts a point's pixels better than this share of its light. Training would raise it,
@@ -84,6 +90,10 @@ _POINT_ERROR = 0.03
 _KEPT = 0.95
 # Across planes this many pixels thick, the features of one say little of the next.
 _THICK = 1.5
+# Under a compact PSF a stack's noise reaches the finest detail, where a sampled specimen has little.
+# So the scene is x with this weight on its neighbours in the plane, and H includes that blur. The
+# weight is what training finds. It fades as the PSF spreads, or thin walls under haze would merge.
+_SOFTNESS = 0.2
 
 
 class Stated(NamedTuple):
@@ -93,43 +103,69 @@ class Stated(NamedTuple):
     start: Tensor
     model: ForwardModel
     ground: Tensor
+    softness: Tensor | None
 
     def estimate(self, x: Tensor) -> Estimate:
         """Return what an iterate says of the scene."""
         model, x = self.model, self.problem.project(x) + self.ground
-        return Estimate(model.cropped(x), model.predicted(x), model.cropped(self.ground), x)
+        scene = x if self.softness is None else _softened(x, self.softness)
+        return Estimate(model.cropped(scene), model.predicted(x), model.cropped(self.ground), scene)
+
+
+class Traits(NamedTuple):
+    """What a whole stack is like. Each is about 0 for a usual one, and stays within ±1.5."""
+
+    brightness: float = 0.0
+    sparsity: float = 0.0
+
+    @classmethod
+    def of(cls, values: Array, sigma: float) -> "Traits":
+        """Measure its values' spread over the noise, and how much of that is due to a few."""
+        deviations = abs(values - values.mean()) + 1e-3 * sigma
+        spread = float((deviations**2).mean()) ** 0.5
+        logs = math.log(spread / sigma) - 1.6, 5 * math.log(spread / float(deviations.mean())) - 1.3
+        return cls(*(round(min(max(log, -1.5), 1.5), 2) for log in logs))
 
 
 class CalibratedRule(nn.Module):
-    """The learned factors on the `Constants`, which follow the kind of PSF.
+    """The learned factors on the `Constants`, for pictures and for stacks.
 
-    Stacks have a set of their own. Each logarithm is linear in how thinly the PSF spreads its
-    light. They read no pixel, so all tiles of an image agree.
+    Each logarithm is linear in how thinly the PSF spreads its light, and in a stack's `Traits`.
+    They read no pixel, so all tiles of an image agree.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        self.table = nn.Parameter(torch.zeros(2, 2, len(Constants._fields)))
+        # Pictures have the first two rows, and stacks the rest.
+        self.table = nn.Parameter(torch.zeros(4 + len(Traits._fields), len(Constants._fields)))
 
-    def forward(self, psf: Tensor | None, like: Tensor) -> Constants:
-        axes = Grid.of(like).axes
+    def forward(self, psf: Tensor | None, like: Tensor, traits: Sequence[float]) -> Constants:
+        axes, table = Grid.of(like).axes, self.table.to(like)
         energy = like.new_ones(()) if psf is None else (psf * psf).sum(axes)
+        spread = (COMPACT_ENERGY / energy).log().reshape(-1, 1) / 2
         # Beyond these limits it was not trained.
-        spread = (COMPACT_ENERGY / energy).log().clamp(-3.5, 4).reshape(-1, 1) / 4
-        always, for_spread = self.table[int(len(axes) == 3)].to(like)
-        factors = (always + for_spread * spread).exp()
-        pairs = zip(Constants(), factors.unbind(1), strict=True)
+        if len(axes) == 3:
+            logs = table[2] + table[3] * (spread - 1).clamp(-1.75, 1)
+            logs = sum((row * trait for row, trait in zip(table[4:], traits, strict=False)), logs)
+        else:
+            logs = table[0] + table[1] * (spread / 2).clamp(-0.9, 1)
+        pairs = zip(Constants(), logs.exp().unbind(1), strict=True)
         return Constants(*[value * per_item(factor, like) for value, factor in pairs])
 
     def restored(self, view: View, network: nn.Module) -> Tensor:
         """Return a network's estimate of a view that no survey has seen, taken to have a ground."""
-        values, psf, steps = view.values, view.instrument.psf, 0
+        values, psf, steps, traits = view.values.detach(), view.instrument.psf, 0, Traits()
         if psf is not None:
-            sigma = view.noise.law.variance(valid_mean(values, view.valid)).sqrt()
+            mean = valid_mean(values, view.valid)
+            sigma = view.noise.law.variance(mean).sqrt().detach()
+            values = (
+                values if view.valid is None else values.where(view.valid, per_item(mean, values))
+            )
             peak = (values.flatten(1).amax(1) - values.flatten(1).amin(1)) / sigma
             energy = (psf * psf).sum(Grid.of(values).axes)
-            steps = starting_steps(float(peak.detach().max()), float(energy.detach().min()))
-        task = stated(view, steps, True, 1.0, self)
+            steps = starting_steps(float(peak.max()), float(energy.detach().min()))
+            traits = Traits.of(values, float(sigma.mean()))
+        task = stated(view, steps, True, 1.0, partial(self, traits=traits))
         return keeping_light(view, task.estimate(network(task.problem, task.start))).scene
 
 
@@ -147,9 +183,19 @@ def each_channel(
 
 
 def stated(
-    view: View, steps: int, has_ground: bool, strength: float, rule: CalibratedRule | None = None
+    view: View,
+    steps: int,
+    has_ground: bool,
+    strength: float,
+    rule: Callable[..., Constants] | None = None,
 ) -> Stated:
     """Return the problem, with a start of so many `starting_steps`. Without a rule, untrained."""
+    psf, softness = view.instrument.psf, None
+    if psf is not None and view.values.ndim == 5:
+        energies = (psf * psf).sum((-3, -2, -1)).reshape(len(psf) if psf.ndim > 3 else 1, -1)
+        softness = _SOFTNESS * (energies.mean(1) / COMPACT_ENERGY).clamp_max(1)
+        psf = _softened(functional.pad(psf, [1] * 4), softness)
+        view = view._replace(instrument=view.instrument._replace(psf=psf))
     grounded, least = Grounded.of(view), view.least
     ground, model, seen = grounded.ground, grounded.model, grounded.seen
     o = Constants() if rule is None else rule(model.psf, view.values)
@@ -167,14 +213,9 @@ def stated(
     data, sunk = grounded.data - model.blur(ground.expand_as(variance)), grounded.ground - ground
     del grounded
     pedestal = o.pedestal * per_item(valid_mean(variance.log(), seen) / 2, data).exp()
-    start, floor, error = _gathered(
-        Gathering(data, seen, clipped, model.blur, variance, o.damping, pedestal),
-        data,
-        sunk,
-        nearby,
-        steps,
-        o,
-    )
+    gathering = Gathering(data, seen, clipped, model.blur, variance, o.damping, pedestal)
+    start, floor, error = _gathered(gathering, data, sunk, nearby, steps, o)
+    del gathering
     weights, typical, left_out, bends = _weights(variance, level, error, seen, nearby, o)
 
     grid, density, spectrum = model.grid, view.instrument.density, view.noise.spectrum
@@ -184,15 +225,16 @@ def stated(
 
     spacing = view.instrument.spacing or [1] * grid.ndim
     sides = [1 - beyond(step, _THICK) for step in spacing]
-    roughness = Slopes(spacing).gram(grid)
+    bending = [o.plane_distance * spacing[0], *spacing[1:]] if grid.ndim == 3 else spacing
     passed = model.passed
     colour = power_on(grid, spectrum) if isinstance(spectrum, Tensor) else 1
     fit = Quadratic(weights, data, clipped)
     terms = [Term(fit, model.blur, (o.data_eta * density * typical).flatten())]
-    for operator, gram, k, a, eta in (
-        (Laplacian(spacing), roughness**2, o.curvature_k, o.curvature_a, o.curvature_eta),
-        (Slopes(spacing), roughness, o.slope_k, o.slope_a, o.slope_eta),
+    for operator, k, a, eta in (
+        (Laplacian(bending), o.curvature_k, o.curvature_a, o.curvature_eta),
+        (Slopes(spacing), o.slope_k, o.slope_a, o.slope_eta),
     ):
+        gram = operator.gram(grid)
         white, coloured = mean(passed * gram), mean(passed * gram * colour)
         a = a * coloured / white
         easing = Easing(
@@ -202,7 +244,14 @@ def stated(
         terms.append(Term(easing, operator, eta.flatten()))
     eta = o.floor_eta * typical * mean(passed)
     terms.append(Term(Box(floor), Identity(), eta.flatten()))
-    return Stated(Problem(*terms), start, model, ground)
+    return Stated(Problem(*terms), start, model, ground, softness)
+
+
+def _softened(array: Tensor, softness: Tensor) -> Tensor:
+    weight = per_item(softness, array)
+    for axis in (-2, -1):
+        array = plus_neighbours(array, array, axis, weight)
+    return array / (1 + 2 * weight) ** 2
 
 
 def _variances(view: View, grounded: Grounded) -> tuple[Tensor, Tensor]:
@@ -235,7 +284,9 @@ def _gathered(
     if nearby is None:
         return gathering.light(steps), 0.0, 0.0
     core, variance = nearby.gram(nearby.grid), gathering.variance
-    near, floor = Glow.of(gathering.light(steps // 2).sub_(sunk), core, variance, o)
+    x = gathering.light(steps // 2).sub_(sunk)
+    near, floor = Glow.of(x, gathering.unseen, core, variance, o)
+    del x
     above = (local_mean(data) - sunk).relu_()
     floor = near * (_KEPT * floor.minimum(above) + sunk).relu_()
     start = gathering.light(steps - steps // 2, floor)

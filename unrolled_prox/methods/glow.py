@@ -30,11 +30,12 @@ class Glow(NamedTuple):
     level: Tensor
 
     @classmethod
-    def of(cls, x: Tensor, core: Tensor, variance: Tensor, o: Any) -> "Glow":
+    def of(cls, x: Tensor, unseen: Tensor, core: Tensor, variance: Tensor, o: Any) -> "Glow":
         """Find it in a half-sharpened estimate.
 
         Args:
             x: The light above the ground.
+            unseen: Where no pixel was observed, so that x is a guess.
             core: The transfer function of a blur as wide as the PSF's core, without its haze.
             variance: The noise's.
             o: The rule's `Constants`.
@@ -52,5 +53,5 @@ class Glow(NamedTuple):
         del around, sigma, spread, level
         # The core applied once, twice and so on, in falling shares, reaches across any ring.
         wide = core / (1 + o.glow_reach * (1 - core))
-        level = filtered(free.square().mul_(x), wide)
-        return cls(1 - free, level / (filtered(free.square(), wide) + 1e-4))
+        weights = free.square().masked_fill_(unseen, 0)
+        return cls(1 - free, filtered(weights * x, wide) / (filtered(weights, wide) + 1e-4))

@@ -80,7 +80,7 @@ class _Iteration(nn.Module):
     """`PPXAPlus`'s step for proxes so cheap that each is taken twice, and none is kept.
 
     That saves a quarter of the memory. A prox that is a product is given as its factor. The step
-    renews the list t, and returns x.
+    renews the list t, and returns x. Without a gradient, both keep their memory.
     """
 
     def forward(
@@ -144,10 +144,10 @@ class Reweighting(Solver):
                 scaled.append(term.function.stiffness(c, per_item(step, x), is_first=done == 0))
             # t − c is the dual variable times the step.
             change = per_item(step / before[index], x)
-            t[index] = bandwise(_rescaled, t[index], c, change) if done else c
+            t[index] = (
+                bandwise(_rescaled, t[index], c, change) if done else bandwise(torch.clone, c)
+            )
             del c
-        x = x if done else x.clone()  # The start is the caller's, and the `Box`'s t as well.
-        t[-1] = t[-1] if done else x.clone()
         # A parabola's prox is a product, so its prox of 1 serves for the whole round.
         scaled = plan.proxes([Parabola(L1())] * 2, [x.new_ones(()).expand_as(x)] * 2, scaled)
         fit, *_, box = (term.function for term in plan.terms)
@@ -174,7 +174,7 @@ class Reweighting(Solver):
         )
 
     def init(self, plan: ReweightingPlan, x: Tensor) -> ReweightingState:
-        return ReweightingState(x, [x] * len(plan.terms), plan.steps)
+        return ReweightingState(x.clone(), [x] * len(plan.terms), plan.steps)
 
 
 def _rescaled(point: Tensor, centre: Tensor, factor: Tensor) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -113,9 +114,13 @@ def with_rolled(
 
 
 def plus_neighbours(
-    base: Tensor, x: Tensor, axis: int, weight: float, out: Tensor | None = None
+    base: Tensor, x: Tensor, axis: int, weight: Tensor | float, out: Tensor | None = None
 ) -> Tensor:
     """Return base + weight·(x[n − 1] + x[n + 1]) along an axis, as in `with_rolled`."""
-    add = partial(torch.add, alpha=weight)
+    add: Any = partial(torch.add, alpha=weight)
+    if isinstance(weight, Tensor):
+        add = partial(torch.addcmul, tensor2=weight)
+    if not may_overwrite(weight):
+        return add(base, x.roll(1, axis) + x.roll(-1, axis))
     total = with_rolled(add, base, x, 1, axis, out)
     return with_rolled(add, total, x, -1, axis, total)

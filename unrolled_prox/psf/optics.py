@@ -66,7 +66,8 @@ def psfs_by_depth(
     # to scale its whole PSF up instead would make the point read too faint.
     ys, xs = (np.linspace(-1, 1, n) ** 4 for n in psfs.shape[2:])
     haze = psfs * np.add.outer(ys, xs)
-    return (psfs + (sums.max() - sums) * haze / haze.sum((1, 2, 3), keepdims=True)) / sums.max()
+    whole = max(_sampled(replace(scope, depth=0.0), factors, reaches).sum(), sums.max())
+    return (psfs + (whole - sums) * haze / haze.sum((1, 2, 3), keepdims=True)) / whole
 
 
 def _aberration(scope: Microscope) -> float:

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import Any
 
 import torch
+from scipy import ndimage
 from torch import Tensor
 
 from .._checks import require
@@ -21,6 +22,9 @@ from .specimens import KINDS, Simulation
 
 _TRAINING, _VALIDATION = range(2)
 _VALIDATION_TURNS = 2
+# A ring has few pixels, but the eye finds it at once. So what lies this far on the stretch under
+# all the truth within a square of this width counts so many times more.
+_RING_DEPTH, _RING_WIDTH, _RING_WEIGHT = 0.15, 5, 10
 
 
 class SimulatedTask:
@@ -81,5 +85,9 @@ def _stretched(light: Tensor, simulation: Simulation) -> Tensor:
 def _error(model: Model, simulation: Simulation) -> Tensor:
     """Return the mean squared error over the truth's variance, on a stretch that shows rings."""
     x = _stretched(_restored(model, simulation), simulation)
-    truth = _stretched(torch.as_tensor(simulation.truth).to(x), simulation)
-    return (x - truth).square().mean() / truth.var()
+    truth, lowest = (
+        _stretched(torch.as_tensor(array).to(x), simulation)
+        for array in (simulation.truth, ndimage.minimum_filter(simulation.truth, _RING_WIDTH))
+    )
+    rings = (lowest - _RING_DEPTH - x).relu()
+    return ((x - truth).square() + _RING_WEIGHT * rings.square()).mean() / truth.var()

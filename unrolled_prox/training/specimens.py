@@ -7,12 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage, signal
 
-from .scenes import Rng, Shape, random_scene
+from .scenes import FAMILIES, Rng, Shape
 from .seeding import log_uniform
 
 # A sky is judged with its stars this many pixels wide, as a point may lie between pixels.
 _STAR_WIDTH = 2.0
 _SKY_SIDE, _STAR_REACH = 80, 12
+# How often a specimen has each family of details, or none.
+_DETAILS = {"": 0.3, "points": 0.25, "filaments": 0.3, "cells": 0.15}
 
 
 class Simulation(NamedTuple):
@@ -64,8 +66,8 @@ def sky(rng: Rng) -> Simulation:
 
 
 def confocal(rng: Rng) -> Simulation:
-    """A confocal stack. One in three is sampled far more finely across than it need be."""
-    dxy = rng.uniform(0.025, 0.05) if rng.random() < 1 / 3 else rng.uniform(0.07, 0.13)
+    """A confocal stack. One in four is sampled far more finely across than it need be."""
+    dxy = rng.uniform(0.025, 0.05) if rng.random() < 1 / 4 else rng.uniform(0.07, 0.15)
     voxel = (rng.uniform(0.12, 0.32), dxy, dxy)
     size = (9, 2 * math.ceil(0.4 / dxy) + 1)
     return _specimen(rng, (14, 40, 40), voxel, size, 2, log_uniform(rng, 10, 2000))
@@ -74,7 +76,7 @@ def confocal(rng: Rng) -> Simulation:
 def widefield(rng: Rng) -> Simulation:
     """A wide-field stack, with haze from beyond its faces."""
     voxel = (rng.uniform(0.15, 0.3), *[rng.uniform(0.08, 0.13)] * 2)
-    return _specimen(rng, (18, 36, 36), voxel, (25, 33), 1, log_uniform(rng, 100, 8000))
+    return _specimen(rng, (18, 36, 36), voxel, (25, 33), 1, log_uniform(rng, 50, 8000))
 
 
 def section(rng: Rng) -> Simulation:
@@ -105,7 +107,7 @@ def _specimen(
 
 
 def _tissue(rng: Rng, shape: Shape, voxel: tuple[float, ...]) -> np.ndarray:
-    """Return a textured body with holes, often with fibres or puncta in it; or small cells."""
+    """Return a textured body with holes, often with fibres, puncta or small cells in it."""
     per_micron = 1 / np.array(voxel)
 
     def field(microns: float) -> np.ndarray:
@@ -116,15 +118,15 @@ def _tissue(rng: Rng, shape: Shape, voxel: tuple[float, ...]) -> np.ndarray:
     radius = sum(place**2 for place in places)
     scene = (radius + 0.1 * field(0.6) < 1) * (field(0.4) > -1.2)
     scene = scene * np.exp(rng.uniform(0.15, 0.5) * field(rng.uniform(0.1, 0.35)))
-    family = str(rng.choice(["", "points", "filaments", "cells"], p=[0.3, 0.25, 0.35, 0.1]))
+    family = str(rng.choice(list(_DETAILS), p=list(_DETAILS.values())))
     if family:
         # Details are drawn on cubic voxels, as far as that is quick, and binned into planes.
         parts = min(round(voxel[0] / voxel[-1]), 3)
-        details = random_scene(rng, (parts * shape[0], *shape[1:]), family).numpy()
+        details = FAMILIES[family](rng, (parts * shape[0], *shape[1:]))
         details = details.reshape(shape[0], parts, *shape[1:]).mean(1)
-        details = (details - np.median(details)).clip(0) * (radius < 2)
-        scene = scene * log_uniform(rng, 1e-3, 5e-2) + details
-    softness = (rng.uniform(0.03, 0.09) * per_micron).clip(0.4, None)
+        details = details * (radius < rng.uniform(1, 3)) / (details.max() + 1e-9)
+        scene = scene * log_uniform(rng, 5e-4, 5e-2) + details
+    softness = (rng.uniform(0.03, 0.11) * per_micron).clip(0.5, None)
     return ndimage.gaussian_filter(scene + 1e-4, softness)
 
 
