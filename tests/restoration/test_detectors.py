@@ -183,11 +183,13 @@ def test_empty_sky_grows_no_stars(seed):
     assert sky.std() < 5 / 2
 
 
-def test_stars_have_the_resolution_asked_for(restored_sky):
+def test_stars_have_the_resolution_asked_for():
     x = up.restore(SKY, PSF, resolution=2.5)
     truth = ndimage.gaussian_filter(STARS, 2.5 / 2.3548)
     assert np.linalg.norm(x - LEVEL - truth) < 0.1 * np.linalg.norm(truth)
-    assert x.sum() == pytest.approx(restored_sky.sum(), rel=1e-4)
+    # Light crosses an open border, so only a periodic one keeps the sum.
+    soft, sharp = (up.restore(SKY, PSF, resolution=r, boundary="periodic") for r in (2.5, None))
+    assert soft.sum() == pytest.approx(sharp.sum(), rel=1e-4)
 
 
 @pytest.mark.parametrize("encoding", ["srgb", 2.2])

@@ -90,7 +90,7 @@ _POINT_ERROR = 0.03
 _KEPT = 0.95
 # Across planes this many pixels thick, the features of one say little of the next.
 _THICK = 1.5
-# Under a compact PSF a stack's noise reaches the finest detail, where a sampled specimen has little.
+# Under a compact PSF a stack's noise reaches the finest detail, where a specimen has little.
 # So the scene is x with this weight on its neighbours in the plane, and H includes that blur. The
 # weight is what training finds. It fades as the PSF spreads, or thin walls under haze would merge.
 _SOFTNESS = 0.2
