@@ -7,6 +7,7 @@ from scipy import ndimage
 import unrolled_prox as up
 from tests.restoration.pictures import blurred, clouds, counted, gaussian, noisy, stars
 from unrolled_prox.io import read_psf
+from unrolled_prox.methods.calibrated_rule import Constants
 from unrolled_prox.noise.plateaus import lowest_plateau
 
 SEEING = read_psf("moffat:3.2")
@@ -45,6 +46,28 @@ def test_a_dark_lane_keeps_its_depth():
     x = up.restore(observed, SEEING, method="calibrated")
     assert observed[:, 41:43].mean() > 1100
     assert x[:, 41:43].mean() < 800
+
+
+def test_the_starts_misfit_weakens_the_specks_in_wings_that_the_psf_gets_wrong():
+    points, radius = np.pad([[3e6]], 24), np.hypot(*np.mgrid[-24:25, -24:25])
+    speckles = np.exp(noisy(np.zeros(SEEING.shape), 0.3, 67) * (SEEING.max() > 50 * SEEING))
+    observed = counted(blurred(points, SEEING * speckles) + 100, 67)
+    trusting = up.Model.shipped("calibrated").requires_grad_(False)
+    trusting.rule.table[0, Constants._fields.index("misfit")] = -30
+    ours, without = (
+        up.restore(observed, SEEING, method=method)[radius > 3].std()
+        for method in ("calibrated", trusting)
+    )
+    assert ours < 0.85 * without
+
+
+def test_a_star_just_outside_shines_in_at_the_resolution_asked_for():
+    points = np.zeros((64, 64))
+    points[11, 30], points[40, 52] = 1e6, 5e5
+    inside = np.s_[12:52, 12:52]
+    x = up.restore(counted(blurred(points, SEEING) + 100, 66)[inside], SEEING, resolution=2)
+    truth = ndimage.gaussian_filter(points, 2 / 2.355)[inside]
+    assert np.linalg.norm(x - 100 - truth) < 0.2 * np.linalg.norm(truth)
 
 
 def flat_fielded(scene, limit):

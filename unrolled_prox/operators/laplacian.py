@@ -1,43 +1,44 @@
 """Second differences."""
 
 from collections.abc import Sequence
+from typing import Any
 
 from torch import Tensor
 
-from .._arrays import part
-from .._tensors import may_overwrite
 from .base import Operator
-from .differences import Gradient
+from .differences import plus_neighbours
 from .grid import Grid
 
 
 class Laplacian(Operator):
-    """(Δx)[n] = Σₐ (x[n + eₐ] − 2x[n] + x[n − eₐ]) / spacingₐ², with periodic borders."""
+    """(Δx)[n] = Σₐ (x[n + eₐ] − 2x[n] + x[n − eₐ]) / spacingₐ², with periodic borders.
+
+    A spacing may be a tensor that broadcasts against x, so that it can be learned.
+    """
 
     is_convolution = True
 
-    def __init__(self, spacing: Sequence[float] | None = None) -> None:
+    def __init__(self, spacing: Sequence[Any] | None = None) -> None:
         super().__init__()
         self.spacing = spacing
 
     def forward(self, x: Tensor) -> Tensor:
-        weights = [1 / h**2 for h in self.spacing or [1] * (x.ndim - 2)]
+        weights = self._weights(x.ndim - 2)
         total = x * (-2 * sum(weights))
         for axis, weight in enumerate(weights, 2 - x.ndim):
-            n = x.shape[axis]
-            if not may_overwrite(x):
-                total = total + weight * (x.roll(1, axis) + x.roll(-1, axis))
-                continue
-            for one, other in (((1, n), (0, n - 1)), ((0, 1), (n - 1, n))):
-                part(total, axis, *one).add_(part(x, axis, *other), alpha=weight)
-                part(total, axis, *other).add_(part(x, axis, *one), alpha=weight)
+            total = plus_neighbours(total, x, axis, weight, total)
         return total
 
     def adjoint(self, y: Tensor) -> Tensor:
         return self(y)
 
     def gram(self, grid: Grid) -> Tensor:
-        return Gradient(self.spacing).gram(grid) ** 2
+        pairs = zip(self._weights(grid.ndim), grid.frequencies(), strict=True)
+        first, *rest = (4 * weight * (omega / 2).sin() ** 2 for weight, omega in pairs)
+        return sum(rest, first) ** 2
 
     def codomain(self, grid: Grid) -> Grid:
         return grid
+
+    def _weights(self, ndim: int) -> list[Any]:
+        return [1 / h**2 for h in self.spacing or [1] * ndim]
