@@ -16,16 +16,11 @@ from typing import NamedTuple
 import torch
 from scipy.fft import next_fast_len
 from torch import Tensor
+from torch.fft import irfft2, rfft2
 from torch.nn.functional import pad
 
-from .._checks import unchecked
-from ..operators.bands import squared_magnitude
-from ..operators.convolution import Convolution
-from ..operators.differences import Gradient
-from ..operators.grid import Grid
 from .blind_views import View
 
-_GRADIENT = Gradient()
 # Variances are in units of the picture's mean squared difference.
 _FIRST_VARIANCE = 4.0
 _FIRST_STEPS, _SCENE_STEPS, _KERNEL_STEPS = 4, 2, 12
@@ -72,103 +67,118 @@ def fit_kernel(view: View, kernel: Tensor, schedule: Schedule) -> Fit:
     """Improve a kernel within its support."""
     first, last = schedule.tolerances
     schedule = schedule._replace(doubt=schedule.doubt + _NOISY_DOUBT * view.noise_share**2)
-    with unchecked():
-        scene = _Scene(view, kernel, schedule)
-        scene.infer(kernel, first)
-        ahead = kernel
-        for done in range(1, schedule.rounds):
-            tolerance = first * (last / first) ** min(done / (0.8 * schedule.rounds), 1)
-            best = _best_kernel(*scene.infer(ahead, tolerance), ahead)
-            previous, kernel = kernel, _cut(best, schedule.cut)
-            ahead = _cut(torch.lerp(previous, kernel, 1 + schedule.momentum), 0)
-        scene.infer(kernel, last)
-        return Fit(kernel, scene.energy(kernel, last))
+    scene = _Scene(view, kernel, schedule)
+    scene.infer(kernel, first)
+    ahead = kernel
+    for done in range(1, schedule.rounds):
+        scene.infer(ahead, first * (last / first) ** min(done / (0.8 * schedule.rounds), 1))
+        previous, kernel = kernel, _cut(scene.best_kernel(ahead), schedule.cut)
+        ahead = _cut(torch.lerp(previous, kernel, 1 + schedule.momentum), 0)
+    scene.infer(kernel, last)
+    return Fit(kernel, scene.energy())
 
 
 class _Scene:
-    """The posterior of the sharp scene, on a periodic grid with room for the blur's reach."""
+    """The posterior of the sharp scene, on a periodic grid with room for the blur's reach.
+
+    The views are so small that the operators' checks would take half of the time, so it calls the
+    transforms itself. A kernel's corner is its origin, which only shifts the scene.
+    """
 
     def __init__(self, view: View, kernel: Tensor, schedule: Schedule) -> None:
         rows, columns = view.plane.shape
         self.schedule = schedule
-        self.grid = grid = _fast_grid((rows + len(kernel), columns + len(kernel.T)), kernel)
-        self.laplacian = _GRADIENT.gram(grid)
+        self.shape = _fast((rows + len(kernel), columns + len(kernel.T)))
+        down, across = (torch.fft.fftfreq(n).to(kernel) * math.pi for n in self.shape)
+        self.laplacian = 4 * (down[:, None].sin() ** 2 + across[: len(across) // 2 + 1].sin() ** 2)
         self.integrator = torch.where(self.laplacian > 0, 1 / self.laplacian, 0)
 
-        margins = (0, grid.shape[1] - columns, 0, grid.shape[0] - rows)
-        plane, valid = (pad(array, margins)[None, None] for array in (view.plane, view.valid))
-        self.seen = (valid & valid.roll(-1, -1) & valid.roll(-1, -2)).to(plane.dtype)
+        margins = (0, self.shape[1] - columns, 0, self.shape[0] - rows)
+        plane, valid = (pad(array, margins) for array in (view.plane, view.valid))
+        self.seen = (valid & valid.roll(-1, 0) & valid.roll(-1, 1)).to(plane.dtype)
         self.unseen = 1 - self.seen
-        differences = _GRADIENT(plane) * self.seen
-        gain = self._gain(differences.square().mean(2), _NEIGHBOURHOOD * math.sqrt(rows * columns))
+        self.sources = self.seen.roll((-(len(kernel) // 2), -(len(kernel.T) // 2)), (0, 1))
+        differences = _gradient(plane) * self.seen
+        gain = self._gain(differences.square().mean(0), _NEIGHBOURHOOD * math.sqrt(rows * columns))
         self.differences = differences * gain
         self.noise = view.noise**2 * self._mean(gain**2) * self.laplacian
 
         # Start from the Wiener filter's answer.
-        transfer = Convolution(kernel).on(grid).transfer
-        precision = 1 / (schedule.tolerances[0] ** 2 + self.noise)
-        covariance = 1 / (squared_magnitude(transfer) * precision + 1 / _FIRST_VARIANCE)
-        self.spectrum = torch.zeros_like(transfer)[None, None]
+        self._look_through(kernel, schedule.tolerances[0])
+        covariance = 1 / (self.information + 1 / _FIRST_VARIANCE)
+        self.spectrum = torch.zeros_like(self.transfer)
         for _ in range(_FIRST_STEPS):
-            self.spectrum = transfer.conj() * precision * covariance * self._completed(transfer)
-        self.edges = _GRADIENT(grid.array(self.spectrum))
+            self.spectrum = self.transfer.conj() * (self.precision * covariance) * self._completed()
+        self.edges = _gradient(irfft2(self.spectrum))
         self.dual = torch.zeros_like(self.edges)
-        self.variance = self.edges.square().mean(2) + covariance.mean() / 2
+        self.variance = self.edges.square().mean(0) + covariance.mean() / 2
 
-    def infer(self, kernel: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
-        """Update the posterior, and return the expected correlations of ∇x with itself and ∇y.
-
-        Both are weighted by the error's precision, and have lag 0 at index 0.
-        """
-        grid, schedule = self.grid, self.schedule
-        transfer = Convolution(kernel).on(grid).transfer
-        precision = 1 / (tolerance**2 + self.noise)
-        information = squared_magnitude(transfer) * precision
-        data = self._completed(transfer)
+    def infer(self, kernel: Tensor, tolerance: float) -> None:
+        """Update the posterior behind this kernel."""
+        schedule = self.schedule
+        self._look_through(kernel, tolerance)
+        self.data = self._completed()
 
         # The mean, by ADMM on the split edges = ∇x.
-        inverse = 1 / (information + schedule.penalty)
-        from_data = transfer.conj() * data * (precision * inverse)
-        from_edges = schedule.penalty * inverse * self.integrator
+        inverse = 1 / (self.information + schedule.penalty)
+        from_data = self.transfer.conj() * self.data * (self.precision * inverse)
+        from_edges = (schedule.penalty * inverse * self.integrator).to(from_data.dtype)
         shrinkage = self.variance / (self.variance + 1 / schedule.penalty)
         for _ in range(_SCENE_STEPS):
-            pull = grid.spectrum(_GRADIENT.adjoint(self.edges - self.dual))
-            self.spectrum = from_data + from_edges * pull
-            target = torch.lerp(self.edges, _GRADIENT(grid.array(self.spectrum)), _RELAXATION)
-            target += self.dual
+            pull = rfft2(_adjoint(self.edges - self.dual))
+            self.spectrum = torch.addcmul(from_data, from_edges, pull)
+            target = self.edges.lerp_(_gradient(irfft2(self.spectrum)), _RELAXATION).add_(self.dual)
             self.edges = target * shrinkage
-            self.dual = target - self.edges
+            self.dual = target.sub_(self.edges)
 
         # The covariance, taken as diagonal. It is what makes a point a poor kernel.
-        covariance = self.variance / (1 + information.mean() * self.variance)
-        strength = _pooled(self.edges.square().mean(2), schedule.pooling)
-        self.variance = strength + schedule.doubt * covariance
-        power = squared_magnitude(self.spectrum) * self.laplacian + (covariance * self.seen).sum()
-        cross = self.spectrum.conj() * data * self.laplacian
-        return grid.array(power * precision)[0, 0], grid.array(cross * precision)[0, 0]
+        self.covariance = self.variance / (1 + self.information.mean() * self.variance)
+        strength = _pooled(self.edges.square().sum(0) / 2, schedule.pooling)
+        self.variance = strength.add_(self.covariance, alpha=schedule.doubt)
 
-    def energy(self, kernel: Tensor, tolerance: float) -> Tensor:
+    def best_kernel(self, kernel: Tensor) -> Tensor:
+        """Minimise the expected misfit over k ≥ 0 by FISTA, from `kernel`."""
+        rows, columns = kernel.shape
+        weighted = self.spectrum.conj() * (self.laplacian * self.precision)
+        power = weighted * self.spectrum + (self.covariance * self.sources).sum() * self.precision
+        # Only the lags within the kernel matter, and they fit on a smaller grid.
+        small = _fast((2 * rows - 1, 2 * columns - 1))
+        lags = irfft2(power).roll((rows - 1, columns - 1), (0, 1))[: 2 * rows - 1, : 2 * columns - 1]
+        lags = pad(lags, (0, small[1] - len(lags.T), 0, small[0] - len(lags)))
+        gram = rfft2(lags.roll((1 - rows, 1 - columns), (0, 1)))
+        top = gram.real.max()
+        kept, target = 1 - gram / top, irfft2(weighted * self.data)[:rows, :columns] / top
+        start = ahead = kernel
+        for step in range(_KERNEL_STEPS):
+            moved = irfft2(kept * rfft2(ahead, small))[:rows, :columns]
+            previous, kernel = kernel, (moved + target).relu_()
+            ahead = torch.lerp(previous, kernel, 1 + step / (step + 3))
+        # A view without edges asks for no light at all.
+        return torch.where(kernel.sum() > 1e-6, kernel, start)
+
+    def energy(self) -> Tensor:
         """Return the variational free energy per seen pixel, doubled, but for a constant."""
-        transfer = Convolution(kernel).on(self.grid).transfer
-        precision = 1 / (tolerance**2 + self.noise)
-        residual = (self._completed(transfer) - transfer * self.spectrum) * precision.sqrt()
-        misfit = _GRADIENT(self.grid.array(residual)).square().sum(2)
-        information = (squared_magnitude(transfer) * precision).mean()
-        prior = self.edges.square().sum(2) / self.variance
-        return self._mean(misfit + prior + torch.log1p(information * self.variance))
+        residual = (self._completed() - self.transfer * self.spectrum) * self.precision.sqrt()
+        misfit = _gradient(irfft2(residual)).square().sum(0)
+        prior = self.edges.square().sum(0) / self.variance
+        prior += torch.log1p(self.information.mean() * self.variance)
+        return self._mean(misfit) + (prior * self.sources).sum() / self.seen.sum().clamp_min(1)
 
-    def _completed(self, transfer: Tensor) -> Tensor:
+    def _look_through(self, kernel: Tensor, tolerance: float) -> None:
+        self.transfer = rfft2(kernel, self.shape)
+        self.precision = 1 / (tolerance**2 + self.noise)
+        self.information = (self.transfer * self.transfer.conj()).real * self.precision
+
+    def _completed(self) -> Tensor:
         """Return the picture's spectrum, with the model's own prediction where it is unseen."""
-        predicted = _GRADIENT(self.grid.array(transfer * self.spectrum))
+        predicted = _gradient(irfft2(self.transfer * self.spectrum))
         differences = torch.addcmul(self.differences, self.unseen, predicted)
-        return self.grid.spectrum(_GRADIENT.adjoint(differences)) * self.integrator
+        return rfft2(_adjoint(differences)) * self.integrator
 
     def _gain(self, squares: Tensor, radius: float) -> Tensor:
         """Return the smooth factor that evens out `squares` and brings their mean to 1."""
-        window = torch.exp(-self.laplacian * radius**2 / 2)
-        total, weight = (
-            self.grid.array(self.grid.spectrum(part) * window) for part in (squares, self.seen)
-        )
+        window = torch.exp((-self.laplacian * radius**2 / 2).clamp_min(-30))  # No denormals.
+        total, weight = (irfft2(rfft2(part) * window) for part in (squares, self.seen))
         local = total.relu() / weight.clamp_min(1e-3) / self._mean(squares)
         gain = (local + _LEAST_CONTRAST) ** (-self.schedule.evening / 2)
         return gain / self._mean(squares * gain**2).sqrt()
@@ -178,20 +188,13 @@ class _Scene:
         return ((values * self.seen).sum() / self.seen.sum().clamp_min(1)).clamp_min(1e-12)
 
 
-def _best_kernel(autocorrelation: Tensor, cross: Tensor, kernel: Tensor) -> Tensor:
-    """Minimise ⟨k, autocorrelation ∗ k⟩/2 − ⟨k, cross⟩ over k ≥ 0 by FISTA, from `kernel`."""
-    rows, columns = kernel.shape
-    lags = (2 * rows - 1, 2 * columns - 1)
-    grid = _fast_grid(lags, kernel)
-    gram = Convolution(_around_origin(autocorrelation, lags)).on(grid).transfer.real
-    gram, target = gram / gram.max(), _around_origin(cross, kernel.shape) / gram.max()
-    start = ahead = kernel
-    for step in range(_KERNEL_STEPS):
-        mapped = grid.array(gram * torch.fft.rfft2(ahead, s=grid.shape))[:rows, :columns]
-        previous, kernel = kernel, (ahead + target - mapped).relu()
-        ahead = torch.lerp(previous, kernel, 1 + step / (step + 3))
-    # A view without edges asks for no light at all.
-    return torch.where(kernel.sum() > 1e-6, kernel, start)
+def _gradient(plane: Tensor) -> Tensor:
+    return torch.stack([plane.roll(-1, 0), plane.roll(-1, 1)]).sub_(plane)
+
+
+def _adjoint(differences: Tensor) -> Tensor:
+    down, across = differences
+    return down.roll(1, 0).add_(across.roll(1, 1)).sub_(down).sub_(across)
 
 
 def _cut(kernel: Tensor, share: float) -> Tensor:
@@ -205,11 +208,6 @@ def _pooled(values: Tensor, share: float) -> Tensor:
     return values
 
 
-def _around_origin(periodic: Tensor, shape: tuple[int, ...]) -> Tensor:
-    rows, columns = (torch.arange(n, device=periodic.device) - n // 2 for n in shape)
-    return periodic[rows % len(periodic)][:, columns % len(periodic.T)]
-
-
-def _fast_grid(shape: tuple[int, ...], like: Tensor) -> Grid:
-    lengths = tuple(2 * next_fast_len(math.ceil(n / 2), real=True) for n in shape)
-    return Grid(lengths, like.dtype, like.device)
+def _fast(shape: tuple[int, int]) -> list[int]:
+    """Return lengths that are quick to transform, and even, as `irfft2` takes them to be."""
+    return [2 * next_fast_len(math.ceil(n / 2), real=True) for n in shape]
