@@ -56,14 +56,7 @@ class Schedule(NamedTuple):
     momentum: float = 0.7
 
 
-class Fit(NamedTuple):
-    """A non-negative kernel of unit sum, and about −2 log p(picture | kernel) per pixel."""
-
-    kernel: Tensor
-    energy: Tensor
-
-
-def fit_kernel(view: View, kernel: Tensor, schedule: Schedule) -> Fit:
+def fit_kernel(view: View, kernel: Tensor, schedule: Schedule) -> Tensor:
     """Improve a kernel within its support."""
     first, last = schedule.tolerances
     schedule = schedule._replace(doubt=schedule.doubt + _NOISY_DOUBT * view.noise_share**2)
@@ -74,8 +67,7 @@ def fit_kernel(view: View, kernel: Tensor, schedule: Schedule) -> Fit:
         scene.infer(ahead, first * (last / first) ** min(done / (0.8 * schedule.rounds), 1))
         previous, kernel = kernel, _cut(scene.best_kernel(ahead), schedule.cut)
         ahead = _cut(torch.lerp(previous, kernel, 1 + schedule.momentum), 0)
-    scene.infer(kernel, last)
-    return Fit(kernel, scene.energy())
+    return kernel
 
 
 class _Scene:
@@ -143,7 +135,9 @@ class _Scene:
         power = weighted * self.spectrum + (self.covariance * self.sources).sum() * self.precision
         # Only the lags within the kernel matter, and they fit on a smaller grid.
         small = _fast((2 * rows - 1, 2 * columns - 1))
-        lags = irfft2(power).roll((rows - 1, columns - 1), (0, 1))[: 2 * rows - 1, : 2 * columns - 1]
+        lags = irfft2(power).roll((rows - 1, columns - 1), (0, 1))[
+            : 2 * rows - 1, : 2 * columns - 1
+        ]
         lags = pad(lags, (0, small[1] - len(lags.T), 0, small[0] - len(lags)))
         gram = rfft2(lags.roll((1 - rows, 1 - columns), (0, 1)))
         top = gram.real.max()
@@ -155,14 +149,6 @@ class _Scene:
             ahead = torch.lerp(previous, kernel, 1 + step / (step + 3))
         # A view without edges asks for no light at all.
         return torch.where(kernel.sum() > 1e-6, kernel, start)
-
-    def energy(self) -> Tensor:
-        """Return the variational free energy per seen pixel, doubled, but for a constant."""
-        residual = (self._completed() - self.transfer * self.spectrum) * self.precision.sqrt()
-        misfit = _gradient(irfft2(residual)).square().sum(0)
-        prior = self.edges.square().sum(0) / self.variance
-        prior += torch.log1p(self.information.mean() * self.variance)
-        return self._mean(misfit) + (prior * self.sources).sum() / self.seen.sum().clamp_min(1)
 
     def _look_through(self, kernel: Tensor, tolerance: float) -> None:
         self.transfer = rfft2(kernel, self.shape)

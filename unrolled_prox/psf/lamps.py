@@ -21,7 +21,7 @@ _TRAIL = 0.1
 _NEAR_TOP = 0.95
 _MOST_LAMPS = 40
 # Shapes agree from this correlation on. Unrelated trails of one size reach about 0.7.
-_ALIKE = 0.85
+ALIKE = 0.85
 
 
 class Shared(NamedTuple):
@@ -95,9 +95,9 @@ def shared_shape(lamps: list[Lamp]) -> Shared:
     for index, spectrum in enumerate(spectra):
         matches = fft.irfft2(spectrum * spectra.conj(), shape).reshape(len(lamps), -1)
         likeness[index], shifts[index] = matches.max(1), matches.argmax(1)
-    model = (likeness - _ALIKE).clip(0).sum(1).argmax()
+    model = (likeness - ALIKE).clip(0).sum(1).argmax()
     # A faint lamp and a glaring one may agree only through those in between.
-    members = np.flatnonzero((likeness[likeness[model] > _ALIKE] > _ALIKE).any(0))
+    members = np.flatnonzero((likeness[likeness[model] > ALIKE] > ALIKE).any(0))
     moves = np.transpose(np.unravel_index(shifts[model].astype(int), shape)) + np.array(shape) // 4
     lights, clipped = (
         np.array([np.roll(each[i], moves[i], (0, 1)) for i in members])

@@ -34,7 +34,7 @@ def shake(rng: Rng, size: int) -> np.ndarray:
     lens = rng.uniform(0.2, 0.8)
     # The centre of mass is in the middle, so the farthest point decides the scale.
     path *= max(size // 2 - lens, 0.7) / np.abs(path).max()
-    return ndimage.gaussian_filter(_trace(path, size), lens, mode="constant")
+    return ndimage.gaussian_filter(trace(path, size), lens, mode="constant")
 
 
 def line(rng: Rng, size: int) -> np.ndarray:
@@ -42,7 +42,7 @@ def line(rng: Rng, size: int) -> np.ndarray:
     along_axis = rng.random() < 0.25
     angle = rng.integers(2) * math.pi / 2 if along_axis else rng.uniform(0, math.pi)
     along = np.linspace(-1, 1, 6 * size) * (size // 2) * rng.uniform(0.75, 1)
-    return _trace(np.outer([math.sin(angle), math.cos(angle)], along), size)
+    return trace(np.outer([math.sin(angle), math.cos(angle)], along), size)
 
 
 def gaussian(rng: Rng, size: int) -> np.ndarray:
@@ -126,7 +126,7 @@ def _radius(rng: Rng, size: int) -> np.ndarray:
     return np.hypot(turned.real, stretch * turned.imag)
 
 
-def _trace(path: np.ndarray, size: int) -> np.ndarray:
+def trace(path: np.ndarray, size: int) -> np.ndarray:
     """Spread each point of a `(2, n)` path, measured from the centre, over its four pixels."""
     rows, columns = np.maximum(1 - np.abs(path[..., None] - (np.arange(size) - size // 2)), 0)
     return rows.T @ columns

@@ -57,6 +57,13 @@ def trimmed(psf: np.ndarray) -> np.ndarray:
     return centred
 
 
+def likeness(one: np.ndarray, other: np.ndarray) -> float:
+    """Return the normalised correlation at the best shift, which is 1 for the same shape."""
+    from scipy.signal import correlate
+
+    return float(correlate(one, other).max() / np.linalg.norm(one) / np.linalg.norm(other))
+
+
 def on_one_support(psfs: Sequence[np.ndarray]) -> np.ndarray:
     """Stack PSFs, each with sum 1 and padded about its centre to the size of the largest."""
     shape = np.max([psf.shape for psf in psfs], 0)
