@@ -16,11 +16,10 @@ _LEAST_SIDE = 32
 _NEAR_WHITE = 0.01
 # Clipped pixels stay in if they touch more than this share of the edges, as a page's paper does.
 _MOST_CLIPPED = 0.5
-# As shares of the range: the least noise that 8 bits leave with a sensor's, and a JPEG's errors.
-_CLEAN, _COMPRESSED = 0.003, 0.02
 JUDGED_SIDE = 320
-# What a kernel of only about the right shape leaves unexplained, as a share of the range.
-_ROUGH = 0.01
+# Compression, and a kernel that is only about right, leave errors of this share of the range. They
+# would pass for sharp detail, whereas too much noise does the evidence little harm.
+_ERRORS = 0.01
 # The search for the telling part uses bins, cells and parts of this many pixels a side.
 _BINNING, _CELL, _PART = 2, 32, 384
 
@@ -71,20 +70,12 @@ class Photograph:
             _edges(plane, valid) > 0,
             "the picture's usable part is flat, so it shows no blur; mask less, or give a PSF",
         )
-        # A picture that seems this clean was compressed or denoised, and the errors of that would
-        # pass for sharp detail. Too much noise does the evidence little harm.
-        span = float(plane[valid].max() - plane[valid].min())
-        self.noise, self.span = field.noise, span
-        self.errors = _COMPRESSED * span if field.noise < _CLEAN * span else field.noise
+        self.noise = field.noise
+        self.errors = max(field.noise, _ERRORS * float(plane[valid].max() - plane[valid].min()))
 
-    def judged(self) -> View:
-        """Return the view in which kernels are weighed."""
-        return self.view(1, JUDGED_SIDE)._replace(noise=self.errors)
-
-    def lenient(self, scale: float) -> View:
-        """Return a view, reduced `scale` times, in which a rough kernel's errors pass for noise."""
-        noise = max(self.noise, _ROUGH * self.span)
-        return self.view(scale, JUDGED_SIDE)._replace(noise=noise / scale)
+    def judged(self, scale: float = 1) -> View:
+        """Return the view in which kernels are weighed, reduced `scale` times."""
+        return self.view(scale, JUDGED_SIDE)._replace(noise=self.errors / scale)
 
     def view(self, scale: float, side: int) -> View:
         """Return at most `side` pixels a side of the picture, reduced `scale` times."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import signal
 
 from .._checks import require
 from .beads import psf_from_points
@@ -54,7 +55,6 @@ _SLIGHT_BLUR, _USUAL_DETAIL, _MIMICRY = 1.2, 0.35, 0.2
 _COMPACT = 0.75
 # The borders of the judged view, and the slightest error, tell against a kernel over this side.
 _LONG = JUDGED_SIDE // 6
-_AKIN = 0.75  # A disk and a shake seldom correlate more than this.
 _POINT = np.ones((1, 1))
 _SHAKE = "camera shake or another free shape, {} pixels wide"
 
@@ -126,16 +126,15 @@ def _winner(
     mimicry = _MIMICRY * max(sharp - judge(softness(_SLIGHT_BLUR)) - _USUAL_DETAIL, 0)
     shake = _shake(photograph, judge, sharp)
     best = _best([doubted(shake._replace(evidence=shake.evidence - mimicry)), *others])
-    disk, line = (
-        doubted(fitted(judge, sharp - _HOPELESS)) for fitted in (fitted_disk, fitted_line)
-    )
-    # A free shape can outdo a disk like it by taking on a texture's grain. No scene has dark rings.
-    is_akin = disk.evidence > sharp + CLEAR and likeness(disk.psf, best.psf) > _AKIN
-    if is_akin and ring_evidence(judge, disk) > CLEAR:
+    disk, line = fitted_disk(judge, sharp - _HOPELESS), doubted(fitted_line(judge, sharp))
+    # No scene has dark rings. Without them a disk is just another smooth shape.
+    has_rings = disk.evidence > sharp + CLEAR and ring_evidence(judge, disk) > CLEAR
+    # A free shape can outdo a disk like it, by taking on a texture's grain.
+    if has_rings and _is_wide(disk.psf) and likeness(disk.psf, best.psf) > ALIKE:
         return disk
     if likeness(line.psf, best.psf) > ALIKE and line.evidence > best.evidence - CLEAR:
         best = line
-    best = _best([best, disk, line])
+    best = _best([best, doubted(disk, is_smooth=not has_rings), line])
     # A free shape can be smooth too, and unlike these it does not take on the scene's softness.
     for fitted in (fitted_gaussian, fitted_moffat) * (best.evidence < sharp + CLEAR):
         best = _best([best, doubted(fitted(judge, sharp - _HOPELESS), is_smooth=True)])
@@ -147,14 +146,16 @@ def _shake(photograph: Photograph, judge: Judge, sharp: float, must: bool = Fals
 
     Unless it `must` find one, it does not refine what is hopeless.
     """
-    lenient = Judge(photograph.lenient(STEP))
-    rough = _best([Candidate(psf, "", lenient(psf)) for psf in rough_shapes(photograph)])
+    coarse = Judge(photograph.judged(STEP))
+    rough = _best([Candidate(psf, "", coarse(psf)) for psf in rough_shapes(photograph)])
     shapes = []
-    if must or rough.evidence > lenient(_POINT) - _HOPELESS:
+    if must or rough.evidence > coarse(_POINT) - _HOPELESS:
         psf = finished(photograph, rough.psf)
-        if max(psf.shape) > _LONG and (lead := rough.evidence - _no_blur(lenient)) > CLEAR:
+        if max(psf.shape) > _LONG and (lead := rough.evidence - _no_blur(coarse)) > CLEAR:
             return Candidate(psf, _SHAKE.format(max(psf.shape)), sharp + lead)
-        shapes.append(_free(psf, "", judge))
+        # In a large picture it rests on more pixels than are judged, and so it wins a near tie.
+        trust = CLEAR * (max(photograph.plane.shape) > JUDGED_SIDE)
+        shapes.append(Candidate(psf, "", _free(psf, "", judge).evidence + trust))
     paths = [Candidate(psf, "", judge(psf)) for psf in likely_paths(judge)]
     paths.sort(key=lambda path: -path.evidence)
     for path in paths[:2]:
@@ -169,8 +170,8 @@ def _shake(photograph: Photograph, judge: Judge, sharp: float, must: bool = Fals
 
 
 def _beats(long: Candidate, other: Candidate, photograph: Photograph) -> bool:
-    """Say whether a long shake outweighs another blur, and none, in a view that forgives errors."""
-    judge = Judge(photograph.lenient(STEP))
+    """Say whether a long shake outweighs another blur, and none, in a wider, coarser view."""
+    judge = Judge(photograph.judged(STEP))
     ours, theirs = (judge(resampled(each.psf, [STEP] * 2, [STEP] * 2)) for each in (long, other))
     return ours > max(theirs, _no_blur(judge)) + CLEAR
 
@@ -181,6 +182,9 @@ def _outweighs_stars(trail: np.ndarray, sky: Sky, device: torch.device) -> bool:
         return likeness(trail, np.rot90(trail)) < ALIKE
     with warnings.catch_warnings(action="ignore"):
         star = stacked(sky.field, points, sky.sources)
+    # A knot is smaller than its trail. Cosmic rays are smaller than stars.
+    if (signal.convolve(trail, softness(SOFT)) ** 2).sum() > (star**2).sum():
+        return False
     judge = Judge(Photograph(sky.field, sky.field.clipped, device).judged())
     return judge(trail) > judge(star) + _STRONG
 
