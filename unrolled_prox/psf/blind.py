@@ -20,16 +20,17 @@ _POLISH = Schedule(
     rounds=24, tolerances=(0.1, 0.07), cut=0.004, evening=0, doubt=0.5, penalty=0.6, momentum=0.85
 )
 # The likelihood has many local maxima, and these starts fail on different pictures. Each has about
-# so many pixels a side in its first view, and its schedule for the coarsest ones.
+# so many pixels a side in its first view, and its schedule for the coarsest ones. The last skips
+# the views in which a pattern can pass for blur.
 _STARTS = (
     (45, _COARSE._replace(rounds=26)),
     (32, _COARSE._replace(cut=0.045, doubt=0.45)),
-    (32, _COARSE._replace(cut=0.1, doubt=0.7, tolerances=(1.2, 0.45))),
+    (90, _COARSE._replace(cut=0.03, tolerances=(1.2, 0.45))),
 )
 # A view at step n is reduced by STEP to the power n.
 STEP, _MOST_STEPS = math.sqrt(2), 8
 # The most pixels a side in a view at steps 0, 1, and 2 or more; and the kernel's share of that.
-_VIEW_SIDES, _MOST_SHARE = (512, 384, 272), 0.2
+_VIEW_SIDES, _MOST_SHARE = (512, 384, 272), 0.25
 # In pixels of a view: the first guess's side and σ, and a kernel's room to grow in one fit.
 _FIRST_SIDE, _FIRST_WIDTH, _MARGIN = 9, 2.0, 5
 # A part of the kernel counts if it rises over this share of the peak, and holds this of the light.
