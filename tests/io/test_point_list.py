@@ -21,10 +21,18 @@ def saved(tmp_path, heading, row, keep=lambda value: True):
         ("# x y psf", lambda y, x, v: f"{x:e} {y:e} {v:e}"),
         ("X (µm) Y (µm) I", lambda y, x, v: f"{x / 3:.3f} {y / 3:.3f} {v}"),
         ("dx,dy,flux,error", lambda y, x, v: f"{x},{y},{v},0.1"),
+        ("x,y,value,state", lambda y, x, v: f"{x},{y},{v},checked"),
     ],
 )
 def test_a_list_of_samples_is_put_on_its_grid(tmp_path, heading, row):
     np.testing.assert_allclose(read_psf(saved(tmp_path, heading, row)), PSF, rtol=1e-5)
+
+
+@pytest.mark.parametrize("corner", ["", "y"])
+def test_a_pivot_table_in_a_code_fence_loses_its_coordinates(tmp_path, corner):
+    lines = ["```", f"{corner},-0.1,0,0.1", "-1,0,1,0", "0,2,4,1", "1,0,2,0", "```"]
+    (path := tmp_path / "psf.csv").write_text("\n".join(lines))
+    np.testing.assert_allclose(10 * read_psf(path), [[0, 1, 0], [2, 4, 1], [0, 2, 0]])
 
 
 def test_missing_samples_are_zero_and_the_origin_is_the_centre(tmp_path):

@@ -16,6 +16,7 @@ SUFFIXES = (".txt", ".csv", ".tsv", ".dat", ".asc")
 
 _MAX_BYTES = 64 << 20
 _NUMBER = re.compile(r"[-+]?((\d+([.,]\d*)?|[.,]\d+)([ed][-+]?\d+)?|nan|inf(inity)?)", re.I)
+_PLAIN = str.maketrans(",dD", ".ee")
 
 Row = tuple[int, list[str]]  # A line's number, and its cells.
 
@@ -39,7 +40,7 @@ def read_table(path: Path) -> Image:
 def _rows(text: str) -> tuple[list[str], list[Row], str]:
     """Return the columns' names, the rows of numbers, and the separator of their cells."""
     # A spreadsheet's error values, such as #N/A, are faults to report and not comments.
-    comment = re.compile(r"(^|\s)(#(?![A-Z/0]+[!?]|N/A)|//).*|^\s*%.*")
+    comment = re.compile(r"(^|\s)(#(?![A-Z/0]+[!?]|N/A)|//).*|^\s*(%|```).*")
     whole = text.split("\n")
     lines = [(n, comment.sub("", line)) for n, line in enumerate(whole, start=1)]
     lines = [(n, line) for n, line in lines if line.strip(' \t,;|"')]
@@ -57,6 +58,10 @@ def _rows(text: str) -> tuple[list[str], list[Row], str]:
         raise BadFile("holds no rows of numbers")
     # Spreadsheets and pandas number the columns, and the rows too below an empty corner.
     first, rest = rows[0][1], [cells for _, cells in rows[1:]]
+    # A pivot table has the coordinates in those places.
+    has_corner = len(first) == width and not _NUMBER.fullmatch(first[0])
+    if has_corner and _steps(first[1:]) and _steps([cells[0] for cells in rest]):
+        return [], [(n, cells[1:]) for n, cells in rows[1:]], separator
     fractions = any(not cell.isdigit() for cells in rest for cell in cells[1:])
     is_square_below = len(rest) == len(first)
     if rest and (
@@ -70,6 +75,12 @@ def _rows(text: str) -> tuple[list[str], list[Row], str]:
     corner = heading and (heading[0] == "" or len(heading) == width - 1)
     if not any(labels) or (_counts(labels) and width > 1 and (corner or fractions)):
         rows = [(n, cells[1:]) for n, cells in rows]
+    # A named column of remarks, at the end, is no part of the samples.
+    while len(heading) > 3 and all(
+        len(cells) == len(heading) and cells[-1].isalpha() and not _NUMBER.fullmatch(cells[-1])
+        for _, cells in rows
+    ):
+        heading, rows = heading[:-1], [(n, cells[:-1]) for n, cells in rows]
     if not heading:  # NumPy and gnuplot name the columns in a comment.
         above = [line.lstrip("#%/ ") for line in whole[: rows[0][0] - 1] if line.strip("#%/ ")]
         heading = _cells(above[-1], separator) if above else []
@@ -117,6 +128,14 @@ def _counts(cells: list[str]) -> bool:
     )
 
 
+def _steps(cells: list[str]) -> bool:
+    """Whether the cells are numbers that rise evenly, but for rounding."""
+    if len(cells) < 3 or not all(map(_NUMBER.fullmatch, cells)):
+        return False
+    steps = np.diff([float(cell.translate(_PLAIN)) for cell in cells])
+    return bool(0 < 0.9 * steps.max() < steps.min())
+
+
 def _numbers(rows: list[Row], separator: str) -> np.ndarray:
     first, width = rows[0][0], len(rows[0][1])
     for line, cells in rows:
@@ -127,8 +146,7 @@ def _numbers(rows: list[Row], separator: str) -> np.ndarray:
         if len(cells) != width:
             raise BadFile(f"line {line} has {len(cells)} values, but line {first} has {width}")
     _check_decimal_mark(rows, separator)
-    plain = str.maketrans(",dD", ".ee")
-    return np.array([[float(cell.translate(plain)) for cell in cells] for _, cells in rows])
+    return np.array([[float(cell.translate(_PLAIN)) for cell in cells] for _, cells in rows])
 
 
 def _check_decimal_mark(rows: list[Row], separator: str) -> None:
