@@ -1,5 +1,6 @@
 """A picture or a stack, seen as light that rises above a smooth ground."""
 
+import itertools
 import math
 from dataclasses import dataclass, replace
 
@@ -71,7 +72,7 @@ class Field:
         """Return the `(Y, X)` field with a ground that follows a nebula, and any wide source."""
         known = np.where(np.isnan(self.values), np.nanmedian(sample(self.values)), self.values)
         squares = sliding_window_view(np.pad(known, NEAR // 2, "reflect"), (NEAR, NEAR))
-        levels = np.array([np.median(row, (1, 2)) for row in squares[::_NEAR_STEP, ::_NEAR_STEP]])
+        levels = np.array([_medians(row) for row in squares[::_NEAR_STEP, ::_NEAR_STEP]])
         centres = [np.arange(0, n, _NEAR_STEP) for n in known.shape]
         ground = _spread(levels, centres, known.shape)
         relief = self.values - ground
@@ -124,12 +125,24 @@ def _ground(values: np.ndarray) -> np.ndarray:
     edges = [np.linspace(0, n, max(n // _BLOCK, 1) + 1).astype(int) for n in values.shape[-2:]]
     planes = values.reshape(-1, *values.shape[-2:])
     planes = planes[:: math.ceil(len(planes) / 8)]
-    levels = np.zeros([len(each) - 1 for each in edges])
-    for y, x in np.ndindex(levels.shape):
-        block = sample(planes[:, edges[0][y] : edges[0][y + 1], edges[1][x] : edges[1][x + 1]])
-        levels[y, x] = np.median(block) if block.size else 0
+    # Each block's columns, filled up to one width with a column of NaN.
+    columns = edges[1][:-1, None] + np.arange(np.diff(edges[1]).max())
+    columns[columns >= edges[1][1:, None]] = -1
+    strips = (
+        np.pad(planes[:, top:bottom], [(0, 0), (0, 0), (0, 1)], constant_values=np.nan)
+        for top, bottom in itertools.pairwise(edges[0])
+    )
+    levels = np.array([_medians(np.moveaxis(strip[..., columns], 2, 0)) for strip in strips])
     levels = ndimage.median_filter(levels, 3, mode="nearest")
     return _spread(levels, [(each[1:] + each[:-1] - 1) / 2 for each in edges], values.shape[-2:])
+
+
+def _medians(blocks: np.ndarray) -> np.ndarray:
+    """Return the median of each block's finite values, or 0. `np.nanmedian` is far slower."""
+    ordered = np.sort(blocks.reshape(len(blocks), -1))
+    counts = np.isfinite(ordered).sum(1, keepdims=True)
+    middle = np.take_along_axis(ordered, np.hstack([counts - 1, counts]) // 2, 1)
+    return np.nan_to_num(middle.mean(1))
 
 
 def _spread(levels: np.ndarray, centres: list[np.ndarray], shape: tuple[int, ...]) -> np.ndarray:
