@@ -64,7 +64,7 @@ def report_time(options: argparse.Namespace) -> None:
         "small": functools.partial(up.estimate_psf, small),
         "large": functools.partial(up.estimate_psf, large, channel_axis=0),
     }
-    restore, few, many = median_seconds(rivals, options.device, rounds=3).values()
+    restore, few, many = median_seconds(rivals, options.device, rounds=options.rounds).values()
     print(f"classical restore, 255²     {restore:6.3f} s")
     print(f"estimate, 255²              {few:6.3f} s  {few / restore:4.0f} restores; target: 100")
     print(
@@ -112,6 +112,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", default=["time", "quality", "evidence"])
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
+    parser.add_argument("--rounds", type=int, default=3)
     options = parser.parse_args()
     torch.set_num_threads(options.threads)
     print(describe(options))

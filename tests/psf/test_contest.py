@@ -12,6 +12,7 @@ from tests.psf.test_blind import GREY, SHAKE, likeness, shot
 from unrolled_prox.io import read_psf
 from unrolled_prox.psf.blind_views import View
 from unrolled_prox.psf.evidence import Judge
+from unrolled_prox.psf.paths import likely_paths
 
 SMALL = GREY[:, :128, :128]
 TRAIL = ndimage.gaussian_filter(np.pad(SHAKE, 2), 0.6)
@@ -69,6 +70,15 @@ def test_the_joints_of_a_wall_are_no_stars():
 def test_defocused_print_on_clipped_paper_gets_its_disk_inside_a_blank_margin():
     seen = shot(page(255, 10), disk := read_psf("disk:4"), 2)[0].round().clip(0, 255)
     assert likeness(up.estimate_psf(np.pad(seen, 9, constant_values=-999)), disk) > 0.99
+
+
+def test_a_curved_shake_is_read_from_the_spectrum_of_print():
+    arc, turns = np.zeros((13, 13)), np.linspace(0.3, 1.6, 200) ** 2
+    np.add.at(arc, tuple(np.rint(5 + 5 * np.array([np.sin(turns), np.cos(turns)])).astype(int)), 1)
+    arc = ndimage.gaussian_filter(arc, 0.6)
+    judge = judge_of(shot(page(235, 10), arc)[0])
+    found = max(likely_paths(judge), key=judge)
+    assert likeness(found, arc) > 0.85 > likeness(found[::-1, ::-1], arc)
 
 
 def test_a_point_restores_as_no_psf_does():
