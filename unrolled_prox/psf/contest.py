@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import signal
+from scipy import ndimage, signal
 
 from .._checks import require
 from .beads import psf_from_points
@@ -24,7 +24,7 @@ from .fitted_shapes import (
     ring_evidence,
     softness,
 )
-from .lamps import ALIKE, find_lamps, shared_shape
+from .lamps import ALIKE, TRAIL, find_lamps, shared_shape
 from .paths import likely_paths
 from .resampling import resampled
 from .shapes import likeness
@@ -49,12 +49,13 @@ _REFUTED = 0.25
 # Lamps differ in flux, by at least this deviation of its logarithm. Letters and dots do not.
 _VARIETY = 0.2
 # A Gaussian of this σ costs a shaken picture up to about the second number, in nats per pixel, and
-# striped cloth up to 1. Specks gain on the cloth at most the third's share of the excess.
+# striped cloth up to 1. A trail gains on the cloth at most the third's share of the excess.
 _SLIGHT_BLUR, _USUAL_DETAIL, _MIMICRY = 1.2, 0.35, 0.2
 # A shape with this share of its light in 3×3 samples may be no more than a lens's softness.
 _COMPACT = 0.75
 # The borders of the judged view, and the slightest error, tell against a kernel over this side.
 _LONG = JUDGED_SIDE // 6
+_KNOTS = 3  # At most so many bright places on one trail pass for stars.
 _POINT = np.ones((1, 1))
 _SHAKE = "camera shake or another free shape, {} pixels wide"
 
@@ -77,7 +78,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         return Finding(shared, by_lamps)
     are_witnesses = count >= len(lamps) / 3 and variety > _VARIETY
     sky = find_sky(field, is_known=kind == "stars") if kind in (None, "stars") else None
-    if sky and (kind or not (are_witnesses and _outweighs_stars(shared, sky, device))):
+    if sky and (kind or not (are_witnesses and _outweighs_stars(shared, count, sky, device))):
         return Finding(psf_from_points(*sky, "star"), "the shape that the stars share", sky)
 
     # A lamp is far outside what the scene's model allows for, and would decide alone. But light
@@ -122,9 +123,11 @@ def _winner(
         doubt = (_STRONG - CLEAR) * (is_smooth or _core(rival.psf) > _COMPACT)
         return rival._replace(evidence=rival.evidence - doubt)
 
-    # A free shape's specks can mimic a fine pattern, the more the more detail the picture has.
-    mimicry = _MIMICRY * max(sharp - judge(softness(_SLIGHT_BLUR)) - _USUAL_DETAIL, 0)
+    # A free shape can mimic a fine pattern, the more the more detail the picture has. Specks that
+    # lie apart from its trail may account for all of that detail.
     shake = _shake(photograph, judge, sharp)
+    detail = max(sharp - judge(softness(_SLIGHT_BLUR)), 0)
+    mimicry = max(_MIMICRY * (detail - _USUAL_DETAIL), _scattered(shake.psf) * detail)
     best = _best([doubted(shake._replace(evidence=shake.evidence - mimicry)), *others])
     disk, line = fitted_disk(judge, sharp - _HOPELESS), doubted(fitted_line(judge, sharp))
     # No scene has dark rings. Without them a disk is just another smooth shape.
@@ -176,10 +179,12 @@ def _beats(long: Candidate, other: Candidate, photograph: Photograph) -> bool:
     return ours > max(theirs, _no_blur(judge)) + CLEAR
 
 
-def _outweighs_stars(trail: np.ndarray, sky: Sky, device: torch.device) -> bool:
-    """Say whether the lamps' shape has the more evidence, so that the stars are only its knots."""
+def _outweighs_stars(trail: np.ndarray, count: int, sky: Sky, device: torch.device) -> bool:
+    """Say whether the shape of `count` lamps has more evidence than stars, its mere knots."""
     if not (points := points_among(sky.sources)):  # Saturated stars are round.
         return likeness(trail, np.rot90(trail)) < ALIKE
+    if len(points) > _KNOTS * count:
+        return False
     with warnings.catch_warnings(action="ignore"):
         star = stacked(sky.field, points, sky.sources)
     # A knot is smaller than its trail. Cosmic rays are smaller than stars.
@@ -201,6 +206,13 @@ def _best(rivals: list[Candidate]) -> Candidate:
 def _core(psf: np.ndarray) -> float:
     """Return the light in the 3×3 samples round the peak."""
     return float(psf[window(np.array(np.unravel_index(psf.argmax(), psf.shape)), 1)].sum())
+
+
+def _scattered(psf: np.ndarray) -> float:
+    """Return the share of the light that lies apart from the kernel's main trail."""
+    parts, _ = ndimage.label(psf > TRAIL * psf.max(), square := np.ones((3, 3)))
+    main = parts == np.bincount(parts.ravel(), (psf * (parts > 0)).ravel()).argmax()
+    return float(psf[~ndimage.binary_dilation(main, square)].sum() / psf.sum())
 
 
 def _free(psf: np.ndarray, words: str, judge: Judge) -> Candidate:

@@ -16,7 +16,7 @@ _REACH = 64  # No trail is followed further from its brightest place, in pixels.
 # A lamp outshines the rest of the picture by this many times that rest's range.
 _BRIGHT = 1.5
 # A trail is followed down to this share of its height.
-_TRAIL = 0.1
+TRAIL = 0.1
 # Compression and noise spread clipped values down to this share of the top.
 _NEAR_TOP = 0.95
 _MOST_LAMPS = 40
@@ -120,7 +120,7 @@ def _lamp(field: Field, peak: np.ndarray, covered: np.ndarray) -> Lamp | None:
     box = window(peak, _REACH)
     place, relief = tuple(peak - [side.start for side in box]), field.relief[box]
     # A trail ends where it sinks into the ground's own detail.
-    level = max(_TRAIL * relief[place], 3 * np.median(np.abs(relief)))
+    level = max(TRAIL * relief[place], 3 * np.median(np.abs(relief)))
     labels, _ = ndimage.label(relief >= min(level, relief[place]), _SQUARE)
     body = labels == labels[place]
     patch = ndimage.binary_dilation(body, _SQUARE, 2)
