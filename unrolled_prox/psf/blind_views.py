@@ -17,9 +17,9 @@ _NEAR_WHITE = 0.01
 # Clipped pixels stay in if they touch more than this share of the edges, as a page's paper does.
 _MOST_CLIPPED = 0.5
 JUDGED_SIDE = 320
-# Compression, and a kernel that is only about right, leave errors of this share of the range. They
-# would pass for sharp detail, whereas too much noise does the evidence little harm.
-_ERRORS = 0.01
+# As shares of the range: the least noise that 8 bits leave with a sensor's, a JPEG's errors, and
+# what a kernel of only about the right shape leaves unexplained.
+_CLEAN, _COMPRESSED, _ROUGH = 0.003, 0.02, 0.01
 # The search for the telling part uses bins, cells and parts of this many pixels a side.
 _BINNING, _CELL, _PART = 2, 32, 384
 
@@ -70,12 +70,16 @@ class Photograph:
             _edges(plane, valid) > 0,
             "the picture's usable part is flat, so it shows no blur; mask less, or give a PSF",
         )
-        self.noise = field.noise
-        self.errors = max(field.noise, _ERRORS * float(plane[valid].max() - plane[valid].min()))
+        # A picture that seems this clean was compressed or denoised, and the errors of that would
+        # pass for sharp detail. Too much noise does the evidence little harm.
+        span = float(plane[valid].max() - plane[valid].min())
+        self.noise, self.rough_errors = field.noise, max(field.noise, _ROUGH * span)
+        self.errors = _COMPRESSED * span if field.noise < _CLEAN * span else field.noise
 
     def judged(self, scale: float = 1) -> View:
-        """Return the view in which kernels are weighed, reduced `scale` times."""
-        return self.view(scale, JUDGED_SIDE)._replace(noise=self.errors / scale)
+        """Return the view in which kernels are weighed. A reduced one is for rough kernels."""
+        errors = self.errors if scale == 1 else self.rough_errors
+        return self.view(scale, JUDGED_SIDE)._replace(noise=errors / scale)
 
     def view(self, scale: float, side: int) -> View:
         """Return at most `side` pixels a side of the picture, reduced `scale` times."""

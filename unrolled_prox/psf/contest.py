@@ -1,7 +1,6 @@
 """The blur of a picture: candidates are proposed, and the evidence chooses among them."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -29,7 +28,6 @@ from .paths import likely_paths
 from .resampling import resampled
 from .shapes import likeness
 from .sources import points_among, window
-from .stacking import stacked
 from .stars import Sky, find_sky
 
 _SHAPES: dict[str, Callable[[Judge, float], Candidate]] = {
@@ -55,7 +53,6 @@ _SLIGHT_BLUR, _USUAL_DETAIL, _MIMICRY = 1.2, 0.35, 0.2
 _COMPACT = 0.75
 # The borders of the judged view, and the slightest error, tell against a kernel over this side.
 _LONG = JUDGED_SIDE // 6
-_KNOTS = 3  # At most so many bright places on one trail pass for stars.
 _POINT = np.ones((1, 1))
 _SHAKE = "camera shake or another free shape, {} pixels wide"
 
@@ -78,7 +75,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
         return Finding(shared, by_lamps)
     are_witnesses = count >= len(lamps) / 3 and variety > _VARIETY
     sky = find_sky(field, is_known=kind == "stars") if kind in (None, "stars") else None
-    if sky and (kind or not (are_witnesses and _outweighs_stars(shared, count, sky, device))):
+    if sky and (kind or not (are_witnesses and _are_knots_of(shared, sky))):
         return Finding(psf_from_points(*sky, "star"), "the shape that the stars share", sky)
 
     # A lamp is far outside what the scene's model allows for, and would decide alone. But light
@@ -179,19 +176,15 @@ def _beats(long: Candidate, other: Candidate, photograph: Photograph) -> bool:
     return ours > max(theirs, _no_blur(judge)) + CLEAR
 
 
-def _outweighs_stars(trail: np.ndarray, count: int, sky: Sky, device: torch.device) -> bool:
-    """Say whether the shape of `count` lamps has more evidence than stars, its mere knots."""
-    if not (points := points_among(sky.sources)):  # Saturated stars are round.
-        return likeness(trail, np.rot90(trail)) < ALIKE
-    if len(points) > _KNOTS * count:
-        return False
-    with warnings.catch_warnings(action="ignore"):
-        star = stacked(sky.field, points, sky.sources)
-    # A knot is smaller than its trail. Cosmic rays are smaller than stars.
-    if (signal.convolve(trail, softness(SOFT)) ** 2).sum() > (star**2).sum():
-        return False
-    judge = Judge(Photograph(sky.field, sky.field.clipped, device).judged())
-    return judge(trail) > judge(star) + _STRONG
+def _are_knots_of(trail: np.ndarray, sky: Sky) -> bool:
+    """Say whether what passed for stars is only parts of a trail."""
+    points = points_among(sky.sources)
+    areas = [4 * math.pi * np.linalg.det(point.covariance) ** 0.5 for point in points]
+    area = 1 / (signal.convolve(trail, softness(SOFT)) ** 2).sum()
+    is_larger = area > 1.3 * np.median(areas or [0])
+    # A star's window is a Gaussian, which holds only a trail that is straight.
+    is_bent = likeness(trail, trail[::-1, ::-1]) < ALIKE and area > np.median(areas or [0]) / 3
+    return bool(is_bent or (is_larger and likeness(trail, np.rot90(trail)) < ALIKE))
 
 
 def _no_blur(judge: Judge) -> float:
