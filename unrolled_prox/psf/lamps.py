@@ -16,12 +16,12 @@ _REACH = 64  # No trail is followed further from its brightest place, in pixels.
 # A lamp outshines the rest of the picture by this many times that rest's range.
 _BRIGHT = 1.5
 # A trail is followed down to this share of its height.
-_TRAIL = 0.1
+TRAIL = 0.1
 # Compression and noise spread clipped values down to this share of the top.
 _NEAR_TOP = 0.95
 _MOST_LAMPS = 40
 # Shapes agree from this correlation on. Unrelated trails of one size reach about 0.7.
-_ALIKE = 0.85
+ALIKE = 0.85
 
 
 class Shared(NamedTuple):
@@ -95,9 +95,9 @@ def shared_shape(lamps: list[Lamp]) -> Shared:
     for index, spectrum in enumerate(spectra):
         matches = fft.irfft2(spectrum * spectra.conj(), shape).reshape(len(lamps), -1)
         likeness[index], shifts[index] = matches.max(1), matches.argmax(1)
-    model = (likeness - _ALIKE).clip(0).sum(1).argmax()
+    model = (likeness - ALIKE).clip(0).sum(1).argmax()
     # A faint lamp and a glaring one may agree only through those in between.
-    members = np.flatnonzero((likeness[likeness[model] > _ALIKE] > _ALIKE).any(0))
+    members = np.flatnonzero((likeness[likeness[model] > ALIKE] > ALIKE).any(0))
     moves = np.transpose(np.unravel_index(shifts[model].astype(int), shape)) + np.array(shape) // 4
     lights, clipped = (
         np.array([np.roll(each[i], moves[i], (0, 1)) for i in members])
@@ -120,7 +120,7 @@ def _lamp(field: Field, peak: np.ndarray, covered: np.ndarray) -> Lamp | None:
     box = window(peak, _REACH)
     place, relief = tuple(peak - [side.start for side in box]), field.relief[box]
     # A trail ends where it sinks into the ground's own detail.
-    level = max(_TRAIL * relief[place], 3 * np.median(np.abs(relief)))
+    level = max(TRAIL * relief[place], 3 * np.median(np.abs(relief)))
     labels, _ = ndimage.label(relief >= min(level, relief[place]), _SQUARE)
     body = labels == labels[place]
     patch = ndimage.binary_dilation(body, _SQUARE, 2)
