@@ -11,7 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "config",
         help="a YAML file, or one that comes with the package: quick (needs no data), fine-tune, "
-        "shipped, denoiser, train-ppxa, train-douglas-rachford or train-msist",
+        "shipped, train-ppxa, train-douglas-rachford or train-msist",
     )
     parser.add_argument("--data", metavar="FOLDER", help="clean images, in place of the config's")
     parser.add_argument(
