@@ -1,4 +1,4 @@
-# The last stage of the model behind method="learned": its denoiser learns what to do beside wide unobserved margins.
+# The last stage of the model behind method="learned": its denoiser sees wide unobserved margins.
 #   unrolled-prox train denoiser-margins --data BSDS
 version: 1
 model:

@@ -42,8 +42,8 @@ class Mixture:
         blurred: A random PSF, up to 27 pixels wide.
         open: Of those, a scene that goes on past the border.
         margin: Of the other batches, those whose grid has a margin as wide as a PSF would need.
-        wrong_psf: Of the blurred ones, a PSF that is not quite the one that blurred. It is likelier where
-            the noise is an estimate, as that of real data is.
+        wrong_psf: Of the blurred ones, a PSF that is not quite the one that blurred. It is
+            likelier where the noise is an estimate, as that of real data is.
         colour: Three colours, and not grey; rather more without blur, and fewer with it.
         camera: Of the colour batches without blur, the noise of a simulated camera.
         large: Of those, parts of a photograph of many pixels. They are soft, and their noise is
