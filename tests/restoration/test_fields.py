@@ -148,7 +148,8 @@ def test_photons_on_a_black_ground_come_out_as_well_from_the_deeper_model():
     assert deep > quick - 1
 
 
-@pytest.mark.parametrize(("side", "is_deep"), [(136, True), (216, False)])
+@pytest.mark.parametrize(("side", "is_deep"), [(136, True), (184, False)])
 def test_the_deeper_model_takes_over_as_the_rim_widens(side, is_deep):
-    restorer = up.Restorer(noisy(photograph(side, side), 2), STREAKS[0], noise=NOISE)
+    seen = noisy(blurred(photograph(side + 6, side + 6), STREAKS[0])[3:-3, 3:-3], 2)
+    restorer = up.Restorer(seen, STREAKS[0], noise=NOISE)
     assert (restorer.deep is not None) == is_deep

@@ -303,7 +303,7 @@ def test_an_open_border_settles_under_a_wide_blur_with_little_noise(monkeypatch)
 
 
 def test_the_learned_model_warns_outside_its_range():
-    assert SHIPPED.stat().st_size < 3e6
+    assert SHIPPED.stat().st_size < 6e6
     with pytest.warns(UserWarning, match="not trained for so wide a PSF"):
         up.restore(OBSERVED, np.ones((1, 41)), method="learned")
 

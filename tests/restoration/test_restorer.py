@@ -204,7 +204,7 @@ def test_a_release_s_state_dict_loads_though_it_chose_other_networks():
     deep, rule = (
         up.Restorer(PICTURE, PSF, noise=noise, method=m) for m in ("learned", "calibrated")
     )
-    assert deep.shipped is None
+    assert deep.deep is not None
     deep.load_state_dict(state | {"psf": deep.psf})
     given = up.Restorer(PICTURE, PSF, noise=noise, method=tuned)
     torch.testing.assert_close(deep(PICTURE), given(PICTURE), atol=0.5, rtol=0)

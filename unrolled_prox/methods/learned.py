@@ -26,25 +26,37 @@ _WIDEST_PSF, _LEAST_SIDE = 27, 40
 _MOST_MISSING, _MOST_UPSCALING = 0.9, 4
 # With more of the pixels missing, the deeper model is the better one.
 _FEW_MISSING = 0.25
-# Once the PSF is this share of a side, so many pixels depend on the scene beyond an open border
-# that the deeper model gains 0.2 dB. Under it, that gains nothing.
-_WIDEST_RIM = 1 / 30
+# Once the PSF is the first of these shares of a side, so many pixels depend on the scene beyond an
+# open border that the deeper model adds 0.2 dB. From the second on, it is the better one alone.
+_NARROW_RIM, _WIDE_RIM = 1 / 30, 0.1
 
 
 @dataclass(frozen=True)
 class Learned(Method):
-    """The shipped model, or the deeper one for operators if it `is_deep`."""
+    """The shipped model, or the deeper one for operators if it `is_deep`.
+
+    With `is_both`, it is the mean of the two, which loses to neither where they are about level.
+    """
 
     is_deep: bool = False
+    is_both: bool = False
 
     name, label, allows_for_psf, iterates = "learned", "learned", True, False
 
     @property
     def networks(self) -> tuple[str, ...]:  # type: ignore[override]
-        return ("deep" if self.is_deep else "shipped",)
+        return ("shipped", "deep") if self.is_both else ("deep" if self.is_deep else "shipped",)
 
     def suited_to(self, scene: Scene) -> "Learned":
-        return Learned(_needs_depth(scene))
+        options, noise = scene.options, scene.noises[0]
+        # The deeper model reads no spectrum and no long tails, and a rim is not worth those.
+        is_plain = noise.spectrum is None and not isinstance(noise.law, Laplace)
+        rim = _rim(scene) * is_plain
+        has_gaps = options.upscale > 1 or scene.missing > _FEW_MISSING
+        if options.varies or has_gaps or rim > _WIDE_RIM:
+            return Learned(is_deep=True)
+        # Nor did it learn from inexact PSFs.
+        return Learned(is_both=rim > _NARROW_RIM and not noise.error)
 
     def for_unlike_colours(self) -> "Learned":
         return Learned(is_deep=True)
@@ -69,7 +81,13 @@ class Learned(Method):
         return 1700 if planes > 1 else 900
 
     def __call__(self, view: View, run: Run) -> Estimate:
-        return by_network(view, run.networks.deep if self.is_deep else run.networks.shipped, run)
+        first, *rest = (getattr(run.networks, name) for name in self.networks)
+        estimate = by_network(view, first, run)
+        for network in rest:
+            other = by_network(view, network, run._replace(report=None))
+            scene, predicted = ((a + b) / 2 for a, b in zip(estimate[:2], other[:2], strict=True))
+            estimate = estimate._replace(scene=scene, predicted=predicted)
+        return estimate
 
 
 @dataclass(frozen=True)
@@ -125,14 +143,6 @@ def by_network(view: View, network: Model | Unrolled, run: Run) -> Estimate:
         return estimate(network(*run.networks.rule(normalised, strength)))
 
 
-def _needs_depth(scene: Scene) -> bool:
-    options, noise = scene.options, scene.noises[0]
-    # The deeper model reads no spectrum and no long tails, and a rim is not worth those.
-    is_plain = noise.spectrum is None and not isinstance(noise.law, Laplace)
-    has_wide_rim = _rim(scene) > _WIDEST_RIM and is_plain
-    return options.varies or options.upscale > 1 or scene.missing > _FEW_MISSING or has_wide_rim
-
-
 def _rim(scene: Scene) -> float:
     """Return the largest share of a side whose pixels depend on the scene beyond the border."""
     rim = max((width - 1) / n for width, n in zip(scene.options.widths, scene.shape, strict=True))
@@ -149,7 +159,7 @@ def _outside_training(scene: Scene) -> Objection:
         return Objection(1.0, "the learned model is for 2-D images")
     law, options = scene.noises[0].law, scene.options
     most = _MOST_PHOTON_NOISE if isinstance(law, Poisson) else _MOST_NOISE
-    has_wide_rim = _rim(scene) > 3 * _WIDEST_RIM
+    has_wide_rim = _rim(scene) > _WIDE_RIM
     limits = {
         f"{type(law).__name__} noise": type(law) not in (Gaussian, Poisson, Laplace),
         "so much upscaling": options.upscale > _MOST_UPSCALING,

@@ -87,7 +87,7 @@ def find_blur(field: Field, kind: str | None, device: torch.device) -> Finding:
     sharp = _no_blur(judge)
     if kind is not None:
         if kind == "shake":
-            best = _shake(photograph, judge, sharp, must=True)
+            best = _best(_shakes(photograph, judge, sharp, must=True))
         else:
             best = _SHAPES[kind](judge, -math.inf)
         return Finding(best.psf, f"{best.words}, as asked; {_sureness(best.evidence - sharp)}")
@@ -120,12 +120,18 @@ def _winner(
         doubt = (_STRONG - CLEAR) * (is_smooth or _core(rival.psf) > _COMPACT)
         return rival._replace(evidence=rival.evidence - doubt)
 
-    # A free shape can mimic a fine pattern, the more the more detail the picture has. Specks that
-    # lie apart from its trail may account for all of that detail.
-    shake = _shake(photograph, judge, sharp)
     detail = max(sharp - judge(softness(_SLIGHT_BLUR)), 0)
-    mimicry = max(_MIMICRY * (detail - _USUAL_DETAIL), _scattered(shake.psf) * detail)
-    best = _best([doubted(shake._replace(evidence=shake.evidence - mimicry)), *others])
+
+    def unmimicked(shake: Candidate) -> Candidate:
+        """A free shape can mimic a fine pattern, the more the more detail the picture has.
+
+        Specks that lie apart from its trail may account for all of that detail.
+        """
+        mimicry = max(_MIMICRY * (detail - _USUAL_DETAIL), _scattered(shake.psf) * detail)
+        return doubted(shake._replace(evidence=shake.evidence - mimicry))
+
+    shakes = _shakes(photograph, judge, sharp)
+    shake, best = _best(shakes), _best([*map(unmimicked, shakes), *others])
     disk, line = fitted_disk(judge, sharp - _HOPELESS), doubted(fitted_line(judge, sharp))
     # No scene has dark rings. Without them a disk is just another smooth shape.
     has_rings = disk.evidence > sharp + CLEAR and ring_evidence(judge, disk) > CLEAR
@@ -141,8 +147,10 @@ def _winner(
     return shake if max(shake.psf.shape) > _LONG and _beats(shake, best, photograph) else best
 
 
-def _shake(photograph: Photograph, judge: Judge, sharp: float, must: bool = False) -> Candidate:
-    """Return the best free shape, from the picture's edges or from the ripples of its spectrum.
+def _shakes(
+    photograph: Photograph, judge: Judge, sharp: float, must: bool = False
+) -> list[Candidate]:
+    """Return free shapes, from the picture's edges or from the ripples of its spectrum.
 
     Unless it `must` find one, it does not refine what is hopeless.
     """
@@ -152,7 +160,7 @@ def _shake(photograph: Photograph, judge: Judge, sharp: float, must: bool = Fals
     if must or rough.evidence > coarse(_POINT) - _HOPELESS:
         psf = finished(photograph, rough.psf)
         if max(psf.shape) > _LONG and (lead := rough.evidence - _no_blur(coarse)) > CLEAR:
-            return Candidate(psf, _SHAKE.format(max(psf.shape)), sharp + lead)
+            return [Candidate(psf, _SHAKE.format(max(psf.shape)), sharp + lead)]
         # In a large picture it rests on more pixels than are judged, and so it wins a near tie.
         trust = CLEAR * (max(photograph.plane.shape) > JUDGED_SIDE)
         shapes.append(Candidate(psf, "", _free(psf, "", judge).evidence + trust))
@@ -165,8 +173,7 @@ def _shake(photograph: Photograph, judge: Judge, sharp: float, must: bool = Fals
             if fit.evidence > bar:
                 bar = max(fit.evidence + _STRONG, sharp)
                 shapes.append(fit := _free(refined(photograph, fit.psf, JUDGED_SIDE), "", judge))
-    best = _best(shapes or paths)
-    return best._replace(words=_SHAKE.format(max(best.psf.shape)))
+    return [each._replace(words=_SHAKE.format(max(each.psf.shape))) for each in shapes or paths]
 
 
 def _beats(long: Candidate, other: Candidate, photograph: Photograph) -> bool:
