@@ -93,15 +93,16 @@ def _lattices(valid: np.ndarray) -> list[tuple[slice, ...]]:
 
     Filled in, the gaps between those would look free of noise. With no such grids, it is empty.
     """
-    shape, used = valid.shape[1:], _phases(valid.any(0), [_PERIODS[-1]] * (valid.ndim - 1))
+    shape, seen = valid.shape[1:], valid.max(0)
+    used = _phases(seen, [_PERIODS[-1]] * len(shape))
     if used.all():
         return []
     # A narrow strip of valid pixels is no mosaic.
-    extents = [int(np.ptp(index)) + 1 for index in np.nonzero(valid.any(0))]
+    extents = [int(np.ptp(index)) + 1 for index in np.nonzero(seen)]
     options = itertools.product(*([s for s in _PERIODS if s == 1 or 8 * s <= n] for n in extents))
     steps = min(options, key=lambda steps: (_phases(used, steps).mean(), math.prod(steps)))
     stops = [n // step * step for n, step in zip(shape, steps, strict=True)]
-    starts = np.argwhere(_phases(used, steps)) if max(steps) > 1 else []
+    starts = np.argwhere(_phases(used, steps)).tolist() if max(steps) > 1 else []
     return [(slice(None), *map(slice, start, stops, steps)) for start in starts]
 
 
