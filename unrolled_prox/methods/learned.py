@@ -81,13 +81,16 @@ class Learned(Method):
         return 1700 if planes > 1 else 900
 
     def __call__(self, view: View, run: Run) -> Estimate:
-        first, *rest = (getattr(run.networks, name) for name in self.networks)
-        estimate = by_network(view, first, run)
-        for network in rest:
-            other = by_network(view, network, run._replace(report=None))
-            scene, predicted = ((a + b) / 2 for a, b in zip(estimate[:2], other[:2], strict=True))
-            estimate = estimate._replace(scene=scene, predicted=predicted)
-        return estimate
+        if not self.is_both:
+            return by_network(view, getattr(run.networks, self.networks[0]), run)
+        deep, report = by_network(view, run.networks.deep, run._replace(report=None)), run.report
+
+        def mean(quick: Estimate) -> Estimate:
+            scene, predicted = ((a + b) / 2 for a, b in zip(quick[:2], deep[:2], strict=True))
+            return quick._replace(scene=scene, predicted=predicted)
+
+        wrapped = report and (lambda count, quick: report(count, lambda: mean(quick())))
+        return mean(by_network(view, run.networks.shipped, run._replace(report=wrapped)))
 
 
 @dataclass(frozen=True)
