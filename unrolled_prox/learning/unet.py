@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._tensors import may_overwrite
+from .._tensors import over
 from .lazy import LazyModule, learned, materialise, mismatch, random_weights, unshaped
 
 _CONVOLUTIONS = {3: functional.conv1d, 4: functional.conv2d, 5: functional.conv3d}
@@ -74,15 +74,13 @@ class UNet(nn.Module):
             stage, width = self.stages[depth], self.widths[depth]
             finer = skips[-1] if skips else None
             h = stage.encode(_joined(inputs, planes), finer, width, self.planes // planes)
-            # Fresh memory costs more than these sums do.
-            out = h if may_overwrite(h, bias, gain, self.memory, *hidden) else None
             if gain is None:
                 h = h.add_(biases[depth].to(h))
             else:
                 factor = 1 + gain[trailing].split(self.widths, 1)[depth]
-                h = torch.addcmul(biases[depth].to(h), h, factor.to(h), out=out)
+                h = over(h, torch.addcmul, biases[depth].to(h), h, factor.to(h))
             if hidden:
-                h = torch.addcmul(h, memories[depth].to(h), hidden[depth], out=out)
+                h = over(h, torch.addcmul, h, memories[depth].to(h), hidden[depth])
             skips.append(stage.first_block(h))
         states: list[Tensor] = []
         for stage in reversed(self.stages):
