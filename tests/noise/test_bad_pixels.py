@@ -15,6 +15,7 @@ SKY = counted(blurred(stars(seed=31)[0], PSF) + 900, seed=31)
 DEFECTS = {
     "hot": (np.s_[24, 49], 2500),
     "hot at the edge": (np.s_[0, 49], 2500),
+    "hot in a corner": (np.s_[-1, 0], 2500),
     "dead": (np.s_[48, 25], 0),
     "dead column": (np.s_[:, 48], 0),
     "cluster": (np.s_[47:49, 71:73], 9000),
@@ -63,6 +64,12 @@ def test_stars_behind_a_disk_or_a_streak_are_no_defects():
 
 def test_lone_photons_are_no_defects():
     assert not found_in(counted(np.full((64, 64), 0.02), seed=34), PSF).any()
+
+
+def test_a_hot_pixel_among_lone_photons_is_a_defect():
+    image = counted(np.full((64, 64), 0.2), seed=34)
+    image[20, 30] = 35
+    assert np.argwhere(found_in(image, PSF)).mean(0).tolist() == [20, 30]
 
 
 @pytest.mark.parametrize("value", [0, -999, 65535])

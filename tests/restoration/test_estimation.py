@@ -18,6 +18,7 @@ from tests.restoration.pictures import (
     stars,
 )
 from tests.support import assert_prox, randn
+from unrolled_prox.noise.estimation import estimate_noise
 from unrolled_prox.noise.fidelities import Bounded, Saturated
 from unrolled_prox.noise.speckle import Speckle
 
@@ -120,3 +121,12 @@ def test_the_prox_of_a_bounded_data_term():
     observed = 10 + 2 * randn(2, 1, 6)
     bounded = Bounded(up.Gaussian(2.0).fidelity(observed), Speckle(0.2).fidelity(observed))
     assert_prox(bounded, 10 + 3 * randn(2, 1, 6, seed=1), 0.7)
+
+
+@pytest.mark.parametrize("step", [2, 5, 7])
+def test_the_noise_is_read_on_a_sparse_grid_of_any_step(step):
+    image = np.random.default_rng(step).normal(0, 0.1, (1, 48 * step, 48 * step))
+    valid = np.zeros(image.shape, bool)
+    valid[:, 1::step, ::step] = True
+    (found,) = estimate_noise([image * valid], valid)
+    assert found.noise.law.sigma == pytest.approx(0.1, rel=0.1)

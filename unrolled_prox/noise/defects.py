@@ -133,16 +133,19 @@ def _halo(psf: np.ndarray) -> float | None:
 
 def _sharp_drops(values: Array, variance: Variance, limit: float, step: float, ndim: int) -> Array:
     xp, lines = library(values), _lines(values, ndim)
-    # A lone photon on a black ground is far above that ground's noise, but not above its own.
-    brightest = functools.reduce(xp.fmax, [line[i] for line in lines for i in (2, 4)], values)
-    sigma: Array = variance(brightest) ** 0.5 + step / 4
+    beside = [line[i] for line in lines for i in (2, 4)]
+    # The mean of both ends' σ is that of a drop in Anscombe's transform. By the lower alone, a
+    # photon on a black ground would be a defect; by the upper, 60 photons there would not.
+    upper, lower = (variance(functools.reduce(end, beside, values)) for end in (xp.fmax, xp.fmin))
+    sigma: Array = (upper**0.5 + lower**0.5) / 2 + step / 4
     found = []
     for line in lines:
         (left, beyond_left), (right, beyond_right) = _steps(line)
         for first, later, other in ((left, beyond_left, right), (right, beyond_right, left)):
             most: Array = _DROP * sigma + limit * later
-            found.append((first > most) & (other > -_SLACK * sigma))
-            found.append((first + most < 0) & (other < _SLACK * sigma))
+            # At a border the other side is NaN, and does not object.
+            found.append((first > most) & ~(other <= -_SLACK * sigma))
+            found.append((first + most < 0) & ~(other >= _SLACK * sigma))
     # Charge spreads to the neighbours, and the blur can spare them.
     return over_window(operator.or_, functools.reduce(operator.or_, found), ndim, 1)
 

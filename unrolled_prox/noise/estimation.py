@@ -38,7 +38,7 @@ _CALM, _TEXTURED = 1.1, 1.25
 _MOST = 1.6
 # Bare counts pile up at no photons, and a gain that is read this near their step is that step.
 _PILE, _NEAR_STEP = 0.05, (0.4, 1.25)
-# A mosaic repeats after one of these numbers of pixels, each of which divides the last.
+# A mosaic repeats after one of these numbers of the rows, or columns, that it uses.
 _PERIODS = (1, 2, 3, 4, 6, 12)
 
 
@@ -94,16 +94,22 @@ def _lattices(valid: np.ndarray) -> list[tuple[slice, ...]]:
     Filled in, the gaps between those would look free of noise. With no such grids, it is empty.
     """
     shape, seen = valid.shape[1:], valid.max(0)
-    used = _phases(seen, [_PERIODS[-1]] * len(shape))
+    periods = [_periods(np.flatnonzero(np.bincount(index))) for index in np.nonzero(seen)]
+    used = _phases(seen, [math.lcm(*each) for each in periods])
     if used.all():
         return []
-    # A narrow strip of valid pixels is no mosaic.
-    extents = [int(np.ptp(index)) + 1 for index in np.nonzero(seen)]
-    options = itertools.product(*([s for s in _PERIODS if s == 1 or 8 * s <= n] for n in extents))
+    options = itertools.product(*periods)
     steps = min(options, key=lambda steps: (_phases(used, steps).mean(), math.prod(steps)))
     stops = [n // step * step for n, step in zip(shape, steps, strict=True)]
     starts = np.argwhere(_phases(used, steps)).tolist() if max(steps) > 1 else []
     return [(slice(None), *map(slice, start, stops, steps)) for start in starts]
+
+
+def _periods(places: np.ndarray) -> list[int]:
+    """Return the periods that a mosaic may have along an axis with valid pixels at these places."""
+    pitch = int(np.gcd.reduce(np.diff(places))) or 1
+    # A narrow strip of valid pixels is no mosaic.
+    return [1] + [pitch * each for each in _PERIODS if 8 * pitch * each <= np.ptp(places) + 1]
 
 
 def _phases(used: np.ndarray, steps: Sequence[int]) -> np.ndarray:

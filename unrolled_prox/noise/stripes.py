@@ -73,8 +73,11 @@ def column_offsets(values: Array, valid: Array | None, noise: Array, stripes: fl
     spectra = xp.fft.rfft(xp.concatenate([zero, steps, zero, -xp.flip(steps, (-1,))], -1))
     count = spectra.shape[-2]
     mean = spectra.sum(-2)[..., None, :] / count
-    apart = spectra - mean
-    scatter = (apart.real**2 + apart.imag**2).sum(-2)[..., None, :] / max(count * (count - 1), 1)
+    # A scene's power falls with frequency, so its slowest waves down the bands are most like the
+    # one that passes for stripes.
+    places = (xp.ones_like(zero).cumsum(-2) - 0.5) * (math.pi / count)
+    waves = [((spectra - mean) * xp.cos(k * places)).sum(-2)[..., None, :] for k in (1, 2)]
+    scatter = sum(wave.real**2 + wave.imag**2 for wave in waves) / count**2
     padded = xp.concatenate(
         [*[scatter[..., 1:2]] * _POOLED, scatter, *[scatter[..., -2:-1]] * _POOLED], -1
     )
