@@ -288,18 +288,19 @@ def test_choices_are_logged(psf, options, message, caplog):
     assert message in caplog.text
 
 
-def test_an_open_border_settles_under_a_wide_blur_with_little_noise(monkeypatch):
+@pytest.mark.parametrize(("sigma", "most"), [(0.5, 1), (1.5, 0.15), (7, 0.05)])
+def test_an_open_border_settles_behind_a_diagonal_streak(monkeypatch, sigma, most):
     clean = pywt.data.camera()[100:260, 180:340].astype(float)
     psf = np.eye(17) / 17
-    observed = noisy(blurred(clean, psf)[8:-8, 8:-8], 0.5)
+    observed = noisy(blurred(clean, psf)[8:-8, 8:-8], sigma)
 
     def score():
-        result = up.restore(observed, psf, noise=up.Gaussian(0.5), method="classical")
+        result = up.restore(observed, psf, noise=up.Gaussian(sigma), method="classical")
         return psnr(result, clean[8:-8, 8:-8])
 
     quick = score()
-    monkeypatch.setattr(completion, "STEPS", 100)
-    assert score() - quick < 1
+    monkeypatch.setattr(completion, "steps_for_borders", lambda *_: 100)
+    assert score() - quick < most
 
 
 def test_the_learned_model_warns_outside_its_range():

@@ -34,6 +34,7 @@ FAILED, MISUSED, INTERRUPTED = 1, 2, 130
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command line and return its exit status."""
+    _ask_for_huge_pages()
     try:
         args = _parser().parse_args(argv)
     except SystemExit as stop:
@@ -56,6 +57,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         report_error(error)
         return FAILED
+
+
+def _ask_for_huge_pages() -> None:
+    """Mapping large temporaries in small pages adds about a twentieth to a photograph's time."""
+    is_own_process = "torch" not in sys.modules
+    if is_own_process and os.path.isdir("/sys/kernel/mm/transparent_hugepage"):
+        os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 
 class _Terminated(KeyboardInterrupt):

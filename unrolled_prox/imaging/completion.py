@@ -1,5 +1,7 @@
 """Filling in what was not observed, so that a filter of the whole grid does not ring."""
 
+import math
+
 from torch import Tensor
 
 from ..functions.fidelity import valid_mean
@@ -9,6 +11,17 @@ from ..operators.differences import Gradient
 from ..operators.grid import Grid
 
 STEPS = 16
+# Borders cost about 0.1 dB behind a diagonal streak, the worst kernel, with a step for each so
+# many pixels of its width times the contrast over the noise.
+_EASE = 80
+
+
+def steps_for_borders(width: int, noise: float) -> int:
+    """Return a power of two, for a PSF of this width and noise of this share of the contrast.
+
+    Conjugate gradients need the root of the condition number, which grows as both of those.
+    """
+    return 2 ** math.ceil(math.log2(min(max(width / (_EASE * noise), 2), 2 * STEPS)))
 
 
 def completed(data: Tensor, mask: Tensor, covariance: Tensor, steps: int) -> Tensor:

@@ -18,6 +18,7 @@ from ..noise.opponent import from_opponent, laws_of_planes, to_opponent
 from ..noise.pixels import Pixels
 from ..noise.spectrum import RINGS
 from ..operators.bands import per_item
+from . import completion
 from .forward import Boundary, Instrument
 from .statistics import local_variance, variance_of
 from .upscaling import on_fine_grid, repeated
@@ -52,7 +53,7 @@ class View(NamedTuple):
         least: The value that each plane's scene cannot be below; None if none is known.
         whole: For a part of an image, one of each statistic for each plane.
         planes: How many planes in a row make one picture: 1, or the 3 of `opponent`.
-        is_inner: Whether little will be kept that lies near its borders or holes.
+        filling_steps: How many steps it takes to fill in what was not observed.
         colour_units: If its planes are all the reds, then the greens and the blues of pictures:
             the unit of each. Such colours may each have their own mask, noise and PSF.
     """
@@ -65,7 +66,7 @@ class View(NamedTuple):
     least: Tensor | None = None
     whole: Whole | None = None
     planes: int = 1
-    is_inner: bool = False
+    filling_steps: int = completion.STEPS
     colour_units: tuple[float, ...] = ()
 
     @classmethod
@@ -213,6 +214,7 @@ class View(NamedTuple):
                 self.noise, measured=measured if measured is None else repeated(measured, factors)
             ),
             instrument=self.instrument._replace(density=1 / math.prod(factors)),
+            filling_steps=completion.STEPS,
         )
 
     def weighted(self) -> "View":

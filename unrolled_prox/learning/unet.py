@@ -70,10 +70,10 @@ class UNet(nn.Module):
         biases = bias[trailing].split(self.widths, 1)
         memories = self.memory[trailing].split(self.widths)
         skips: list[Tensor] = []
-        for depth, inputs in enumerate(pyramid.gather(maps)):
+        for depth, inputs in enumerate(pyramid.gather(maps, planes)):
             stage, width = self.stages[depth], self.widths[depth]
             finer = skips[-1] if skips else None
-            h = stage.encode(_joined(inputs, planes), finer, width, self.planes // planes)
+            h = stage.encode(inputs, finer, width, self.planes // planes)
             if gain is None:
                 h = h.add_(biases[depth].to(h))
             else:
@@ -90,7 +90,7 @@ class UNet(nn.Module):
             stage.outlet(h, n * planes, spare_outputs=self.planes // planes)
             for stage, h, n in zip(self.stages, states, counts, strict=True)
         ]
-        outputs = [output.unflatten(1, (planes, -1)).flatten(0, 1) for output in outputs]
+        outputs = [_parted(output, planes) for output in outputs]
         return pyramid.scatter(outputs, wanted), states
 
 
@@ -167,8 +167,8 @@ class _Pyramid:
     def __init__(self, shape: Sequence[int], depths: int) -> None:
         self.shape, self.depths = tuple(shape), depths
 
-    def gather(self, maps: Sequence[Map]) -> list[Tensor]:
-        """Return the maps stacked by resolution."""
+    def gather(self, maps: Sequence[Map], planes: int) -> Iterator[Tensor]:
+        """Yield the maps stacked by resolution, with the planes of a picture side by side."""
         groups: list[list[Tensor]] = [[] for _ in range(self.depths)]
         for each in maps:
             octave = self._octave(each)
@@ -178,8 +178,7 @@ class _Pyramid:
         for depth, group in enumerate(groups):
             if not group:
                 group.append(like.new_zeros(like.shape[0], 1, *self._padded_shape(depth + 1)))
-        # With the channels last in memory, which convolutions are quickest on.
-        return [torch.cat([a.movedim(1, -1) for a in group], -1).movedim(-1, 1) for group in groups]
+            yield _joined(group, planes)
 
     def channels(self, wanted: Sequence[Map]) -> list[int]:
         """Return how many channels each resolution must write."""
@@ -217,12 +216,20 @@ class _Pyramid:
         return tuple(length * 2 ** (self.depths - octave) for length in self._shape(self.depths))
 
 
-def _joined(array: Tensor, planes: int) -> Tensor:
-    """`(item·planes, c, ...)` to `(item, planes·c, ...)`, with the channels last in memory."""
-    if planes == 1:
-        return array
-    split = array.movedim(1, -1).unflatten(0, (-1, planes))
-    return split.movedim(1, -2).flatten(-2).movedim(-1, 1)
+def _joined(arrays: Sequence[Tensor], planes: int) -> Tensor:
+    """Stack `(item·planes, c, ...)` arrays as `(item, planes·Σc, ...)`.
+
+    The channels end up last in memory, which convolutions are quickest on. They get there by way
+    of the rows, since a row of every channel fits in the cache and a whole array does not.
+    """
+    rows = torch.cat([a.unflatten(0, (-1, planes)).movedim((1, 2), (-3, -2)) for a in arrays], -2)
+    return rows.flatten(-3, -2).mT.contiguous().movedim(-1, 1)
+
+
+def _parted(array: Tensor, planes: int) -> Tensor:
+    """`(item, planes·c, ...)` to `(item·planes, c, ...)`, with whole rows in memory again."""
+    rows = array.movedim(1, -2).contiguous().movedim(-2, 1)
+    return rows.unflatten(1, (planes, -1)).flatten(0, 1)
 
 
 def _pad(array: Tensor, shape: tuple[int, ...]) -> Tensor:

@@ -19,8 +19,6 @@ from ..operators.grid import Grid
 
 FEATURES = ("noise", "psf_energy", "low_band", "information", "poisson", "laplace")
 
-_ROUGH_STEPS = 2
-
 
 @dataclass(frozen=True)
 class Normalised:
@@ -101,7 +99,7 @@ def normalise(
     noise: Noise,
     mask: Tensor | None = None,
     statistics: Statistics | None = None,
-    is_rough: bool = False,
+    steps: int = completion.STEPS,
 ) -> Normalised:
     """Prepare data for the fitted rule or a model. Everything here is differentiable.
 
@@ -111,7 +109,7 @@ def normalise(
         noise: The noise model, in data units.
         mask: True where a pixel is valid; broadcasts against `observed`.
         statistics: Those of the whole image, if this is a part of it.
-        is_rough: Whether to fill the borders only roughly, as little near them will be kept.
+        steps: As in `View.filling_steps`.
     """
     Grid.of(observed)  # It names what is wrong with the tensor.
     mask = None if mask is None else broadcast_mask(mask, observed)
@@ -127,7 +125,6 @@ def normalise(
     covariance = scene + per_item(sigma**2, data)
     signal = noise.signal(data)
     features = features_of(sigma, power, roughness, scene / covariance, noise, grid)
-    steps = _ROUGH_STEPS if is_rough else completion.STEPS
     whole = signal if mask is None else completion.completed(signal, mask, covariance, steps)
     fidelity, spectrum = noise.fidelity(data, mask), grid.spectrum(whole)
     return Normalised(

@@ -33,7 +33,7 @@ def as_white(view: View, *, is_plain: bool = False, as_operator: bool = False) -
     contrast, sigma = Statistics.of(values, law, valid) if view.whole is None else view.whole[1:]
     white = sigma**2 * noise.harm + noise.error
     statistics, law = Statistics(contrast, white.sqrt()), law.amplified(noise.harm, noise.error)
-    normalised = normalise(values, instrument, law, valid, statistics, view.is_inner)
+    normalised = normalise(values, instrument, law, valid, statistics, view.filling_steps)
     fidelity = normalised.fidelity
     if isinstance(law, Speckle):
         # Within its bounds alone, the penalties would flatten the scene as far as they can.

@@ -186,15 +186,15 @@ def _windows(length: int, side: int) -> np.ndarray:
 
 def _stripes(plane: np.ndarray, valid: np.ndarray | None, unit: float) -> np.ndarray:
     """Describe what the steps between columns have in common from top to bottom."""
+    patches, rows, columns = (np.arange(n) for n in plane.shape)
     if valid is not None and valid.any():
-        holds = valid.any((1, 2))
-        is_kept = _fullest(valid[holds])
-        plane, valid = plane[holds][is_kept], valid[holds][is_kept]
-        box = np.ix_(np.arange(len(plane)), valid.any((0, 2)), valid.any((0, 1)))
-        plane, valid = plane[box], valid[box]
-    patches, rows = evenly(len(plane), 1 + 2**16 // plane[0].size), 1 + len(plane[0]) // 256
-    values = plane[:, ::rows][patches] / unit**0.5
-    seen = None if valid is None else valid[:, ::rows][patches]
+        patches = patches[valid.any((1, 2))]
+        patches = patches[_fullest(valid[patches])]
+        used = valid[patches].any(0)
+        rows, columns = rows[used.any(1)], columns[used.any(0)]
+    patches = patches[evenly(len(patches), 1 + 2**16 // (len(rows) * len(columns)))]
+    box = np.ix_(patches, rows[:: 1 + len(rows) // 256], columns)
+    values, seen = plane[box] / unit**0.5, None if valid is None else valid[box]
     sample = np.diff(values[:, ::4]) ** 2
     sample = sample if seen is None else sample[(seen[:, ::4, 1:] & seen[:, ::4, :-1])]
     steps = banded_steps(values, seen, _quantiles(sample, 0.5) + 1 if sample.size else 1.0)

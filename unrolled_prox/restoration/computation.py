@@ -32,8 +32,6 @@ from .tiles import Span
 
 # A solver that the user names is run until further iterations would hardly show.
 _TOLERANCE, _MOST_ITERATIONS = 1e-3, 500
-# With more noise than this share of the contrast, a border's ringing dies within a tile's margin.
-_DAMPING_NOISE = 0.04
 
 
 class Tensors(NamedTuple):
@@ -151,16 +149,9 @@ def view_of(
             spans=_nodes(request, spans),
         )
         views.append(decision.view(readout.planes, instrument, is_part, given))
-    is_inside = options.boundary == "periodic" or all(
-        span.core.start > 0 and span.core.stop < n
-        for span, n in zip(spans, tiling.shape, strict=True)
-    )
-    is_damped = all(w.sigma > _DAMPING_NOISE * w.contrast for d in family for w in d.wholes)
-    is_calm = tensors.psfs is None or (is_inside and is_damped)
-    is_inner = is_part and is_calm and not any(decision.has_holes for decision in family)
     if len(family) == 3 and family[0].is_a_colour:
         views = [View.of_colours(views, [decision.detector.scale for decision in family])]
-    return View.joined(views).upscaled(options.upscale)._replace(is_inner=is_inner)
+    return View.joined(views).upscaled(options.upscale)
 
 
 def _nodes(request: Request, spans: Sequence[Span]) -> list[tuple[float, float]] | None:

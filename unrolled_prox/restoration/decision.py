@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ..imaging import completion
 from ..imaging.forward import Instrument
 from ..imaging.view import View, Whole
 from ..methods.base import Choice
@@ -66,6 +67,16 @@ class Decision(NamedTuple):
     def channels(self) -> slice:
         return slice(self.channel, self.channel + len(self.wholes))
 
+    @property
+    def filling_steps(self) -> int:
+        """As in `View`."""
+        noise = min(
+            math.sqrt(whole.sigma**2 * noise.harm + noise.error) / whole.contrast
+            for whole, noise in zip(self.wholes, self.noises(), strict=True)
+        )
+        steps = completion.steps_for_borders(max(self.extents), noise)
+        return max(steps, completion.STEPS) if self.has_holes else steps
+
     def noises(self) -> list[Description]:
         """Return each plane's noise, with its allowance."""
         pairs = zip(self.detector.planes, self.allowances, strict=True)
@@ -94,7 +105,8 @@ class Decision(NamedTuple):
                 laws = laws_of_planes(laws[0], mean)
             noises = [_with_tensors(noise, own) for noise, own in zip(noises, laws, strict=True)]
         view = View.of(planes, noises, instrument, self.least, self.wholes)
-        return view if is_part else view._replace(whole=None)
+        whole = view.whole if is_part else None
+        return view._replace(whole=whole, filling_steps=self.filling_steps)
 
     def with_choice(self, choice: Choice, weight: float) -> "Decision":
         """Return it ready to compute."""
@@ -111,9 +123,10 @@ class Decision(NamedTuple):
             )
             for n in noises
         ]
-        kind = repr((choice[:2], arrays, laws, self.origin, self.least is None, self.extents))
-        allowances = tuple(float(noise.error) for noise in noises)
-        return self._replace(choice=choice, weight=weight, allowances=allowances, kind=kind)
+        ready = self._replace(allowances=tuple(float(noise.error) for noise in noises))
+        borders = self.extents, ready.filling_steps
+        kind = repr((choice[:2], arrays, laws, self.origin, self.least is None, borders))
+        return ready._replace(choice=choice, weight=weight, kind=kind)
 
 
 def _with_tensors(noise: Description, law: Noise) -> Description:
