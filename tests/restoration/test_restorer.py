@@ -151,8 +151,23 @@ def test_it_exports_with_a_free_batch():
 @pytest.mark.parametrize("name", ["fitted", "calibrated"])
 def test_it_compiles_to_one_graph(name):
     restorer, batch = planned(name, iterations=1)
+    batch.requires_grad_(name == "fitted")
     compiled = torch.compile(restorer, fullgraph=True, backend="eager", dynamic=False)
     assert_near(compiled(batch), restorer(batch), 1e-4)
+
+
+@pytest.mark.skipif(torch.__version__ < "2.14", reason="iterations share code from torch 2.14")
+def test_the_iterations_are_compiled_once():
+    restorer, batch = planned("fitted", iterations=3)
+    graphs = []
+
+    def backend(graph, _):
+        graphs.extend(graph.children())
+        return graph
+
+    compiled = torch.compile(restorer, fullgraph=True, backend=backend, dynamic=False)
+    assert_near(compiled(batch), restorer(batch), 1e-4)
+    assert len(graphs) == 1
 
 
 @pytest.mark.parametrize("name", METHODS)

@@ -13,6 +13,7 @@ import sys
 import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any, NoReturn
 
 from .messages import PROGRAM, one_line_messages, report_error, say
@@ -62,7 +63,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _ask_for_huge_pages() -> None:
     """Mapping large temporaries in small pages adds about a twentieth to a photograph's time."""
     is_own_process = "torch" not in sys.modules
-    if is_own_process and os.path.isdir("/sys/kernel/mm/transparent_hugepage"):
+    if is_own_process and Path("/sys/kernel/mm/transparent_hugepage").is_dir():
         os.environ.setdefault("THP_MEM_ALLOC_ENABLE", "1")
 
 

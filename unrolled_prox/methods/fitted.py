@@ -11,7 +11,7 @@ from ..imaging.view import View
 from ..operators.bands import per_item
 from ..solvers.base import Solver
 from ..solvers.douglas_rachford import DouglasRachford
-from ..solvers.driver import solve
+from ..solvers.driver import Repeated, solve
 from ..solvers.msist import MSIST
 from .base import Method, Objection, Run
 from .binned import Binned, has_fine_detail
@@ -86,6 +86,7 @@ class Fitted(Method):
             start=start,
             iterations=run.iterations or (self.iterations if run.tol is None else None),
             tol=run.tol,
+            gradient=Repeated() if solver is None and view.instrument.spans is None else None,
             callback=run.report and (lambda count, x: run.reached(count, estimate, x)),
         )
         return estimate(solution.x)

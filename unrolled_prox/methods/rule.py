@@ -51,10 +51,10 @@ class Rule(nn.Module):
         features = functional.pad(normalised.features, (0, 1), value=1.0)
         numbers = (self.table.to(features) * features[:, None]).sum(2).exp()
         start, data_curvature, tv_weight, tv_curvature, frame_curvature = numbers[:, :-LEVELS].T
-        levels = numbers[:, -LEVELS:].T[..., None]
+        levels = [level.clone() for level in numbers[:, -LEVELS:].T[..., None]]  # See `Repeated`.
         terms = [
             Term(normalised.fidelity, normalised.blur, data_curvature / normalised.sigma**2),
-            Term(L1(strength, list(levels)), self.frame, frame_curvature * strength),
+            Term(L1(strength, levels), self.frame, frame_curvature * strength),
         ]
         if self.form == "analysis":
             variation = TotalVariation(tv_weight * strength, spacing=normalised.spacing)

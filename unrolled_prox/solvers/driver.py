@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from .._checks import require, require_count, require_per_item, require_positive
-from ..operators.bands import tensors_in
+from ..operators.bands import tensors_in, with_tensors
 from ..operators.grid import Grid
 from .base import Plan, Solver, State
 from .ppxa_plus import PPXAPlus
@@ -18,6 +18,8 @@ from .solution import LateResidual, Solution
 
 DEFAULT_TOLERANCE = 1e-4
 MOST_ITERATIONS = 10_000
+# The first version with which `Repeated` was tried.
+_SHARES_CODE = torch.__version__ >= "2.14"
 
 Carried = TypeVar("Carried")
 
@@ -32,6 +34,23 @@ class Backprop:
     def run(self, loop: Callable[[], Carried], step: Callable[[Carried], Carried]) -> Carried:
         """Return the last state of `loop`, which iterates `step`."""
         return loop()
+
+
+class Repeated(Backprop):
+    """The same, but `torch.compile` compiles one iteration for all, which halves its wait.
+
+    The compiler refuses this if any two tensors that the iteration reads share memory. So it is
+    only for problems that the package states itself. Nor can it differentiate a complex conjugate
+    there, so a result that needs a gradient is compiled as usual.
+    """
+
+    def step(self, step: Callable[[Carried], Carried], state: Carried) -> Carried:
+        is_compiling = torch.compiler.is_dynamo_compiling() and not torch.compiler.is_exporting()
+        if not (is_compiling and _SHARES_CODE) or any(t.requires_grad for t in tensors_in(state)):
+            return step(state)
+        from .._compiling import compiled_once
+
+        return compiled_once(step, with_tensors(state, [t.clone() for t in tensors_in(state)]))
 
 
 def as_gradient(gradient: Backprop | None) -> Backprop:
