@@ -149,6 +149,15 @@ def add_scaled(base: Signal, factor: Operand, direction: Signal) -> Signal:
     return bandwise(torch.addcmul, base, per_item(factor, direction), direction)
 
 
+def accumulate(total: Tensor | None, weight: Tensor, term: Tensor) -> Tensor:
+    """Return total + weight·term, in the memory of `total` if possible."""
+    if total is None:
+        return weight * term
+    if total.shape == term.shape and may_overwrite(total, weight, term):
+        return total.addcmul_(weight, term)
+    return torch.addcmul(total, weight, term)
+
+
 def reflect(point: Signal, centre: Signal) -> Signal:
     """Return 2·centre − point in one pass."""
     return bandwise(lambda a, b: _like(a, torch.lerp(_as_real(a), _as_real(b), 2.0)), point, centre)

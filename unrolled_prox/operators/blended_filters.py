@@ -1,13 +1,13 @@
 """A periodic blur that blends the PSFs of a grid of nodes, computed cell by cell."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .bands import squared_magnitude
+from .bands import accumulate, squared_magnitude
 from .base import Operator
 from .convolution import Convolution, require_matching_psfs, wrapped
 from .grid import Grid, constant_on_grid
@@ -82,25 +82,22 @@ class BlendedFilters(Operator):
         correlation = torch.fft.fftshift(small.array(power + 0j), grid.axes)
         return Convolution(correlation).on(grid).transfer.real.clamp_min(0)
 
-    def _spread(self, windows: Tensor, transfers: Tensor, axis: int) -> Tensor:
-        """Return the spectra of the blurred cells, summed over their corners from `axis` on."""
+    def _spread(self, windows: Tensor, transfers: Tensor, axis: int, total: Any = None) -> Tensor:
+        """Add the spectra of the blurred cells to `total`, for their corners from `axis` on."""
         if axis == 0:
-            return self.window.spectrum(windows) * transfers
-        first, *rest = (
-            self._spread(windows * share, corner, axis + 1)
-            for share, corner in self._corners(transfers, axis)
-        )
-        return sum(rest, first)
+            return accumulate(total, transfers, self.window.spectrum(windows))
+        for share, corner in self._corners(transfers, axis):
+            total = self._spread(windows * share, corner, axis + 1, total)
+        return total
 
     def _collect(self, spectra: Tensor, conjugates: Tensor, axis: int) -> Tensor:
         """The adjoint of `_spread`."""
         if axis == 0:
             return self.window.array(spectra * conjugates)
-        first, *rest = (
-            share * self._collect(spectra, corner, axis + 1)
-            for share, corner in self._corners(conjugates, axis)
-        )
-        return sum(rest, first)
+        total: Any = None
+        for share, corner in self._corners(conjugates, axis):
+            total = accumulate(total, share, self._collect(spectra, corner, axis + 1))
+        return total
 
     def _corners(self, transfers: Tensor, axis: int) -> list[tuple[Tensor, Tensor]]:
         """Return the share and the transfers of each cell's lower node, and of its upper one."""
@@ -115,8 +112,8 @@ class BlendedFilters(Operator):
         require_matching_psfs(self.leading, x)
         if x.shape[2:] != self.grid.shape:
             raise ValueError(f"x is {tuple(x.shape)}, but this blur is on {self.grid}")
-        rows = x.flatten(2).flatten(0, 1).index_select(1, self.pixels.flatten())
-        return rows.reshape(*x.shape[:2], *self.pixels.shape)
+        rows = x.flatten(2).gather(2, self.pixels.flatten().expand(*x.shape[:2], -1))
+        return rows.unflatten(2, self.pixels.shape)
 
     def _overlaid(self, windows: Tensor) -> Tensor:
         """The adjoint of `_windows`."""

@@ -7,8 +7,7 @@ from typing import Any, NamedTuple, Self, cast
 import torch
 from torch import Tensor
 
-from .._tensors import may_overwrite
-from .bands import Signal, per_item, safe_divide
+from .bands import Signal, accumulate, per_item, safe_divide
 from .base import Gram, Operator
 from .conjugate_gradients import conjugate_gradients
 from .grid import Grid
@@ -135,7 +134,7 @@ class LeastSquares:
         total = self.grid.array(sum(circulant) * self.grid.spectrum(x)) if circulant else None
         for operator, eta, _, is_declared in terms:
             if not is_declared:
-                total = _accumulate(total, eta, operator.adjoint(operator(x)))
+                total = accumulate(total, eta, operator.adjoint(operator(x)))
         assert total is not None
         return total
 
@@ -143,7 +142,7 @@ class LeastSquares:
         """Return Σ ηᵢ Lᵢ*vᵢ."""
         total = None
         for operator, eta, target in zip(self.operators, self.weights, targets, strict=True):
-            total = _accumulate(total, eta, operator.adjoint(target))
+            total = accumulate(total, eta, operator.adjoint(target))
         assert total is not None
         return total
 
@@ -154,11 +153,11 @@ class LeastSquares:
             if isinstance(operator, SpectralOperator) and operator.prefers_spectrum:
                 spectral.append((operator, eta, target))
             else:
-                spatial = _accumulate(spatial, eta, operator.adjoint(target))
+                spatial = accumulate(spatial, eta, operator.adjoint(target))
         total = None if spatial is None else self.grid.spectrum(spatial)
         del spatial
         for operator, eta, target in spectral:
-            total = _accumulate(total, eta, operator.to_spectrum(target))
+            total = accumulate(total, eta, operator.to_spectrum(target))
         assert total is not None
         return total
 
@@ -181,12 +180,3 @@ class LeastSquares:
         peak = power.amax(self.grid.axes, keepdim=True)
         # The floor keeps the preconditioner definite, even if L does not see the centre.
         return torch.where(peak > 0, power + 1e-3 * peak, 1)
-
-
-def _accumulate(total: Tensor | None, weight: Tensor, term: Tensor) -> Tensor:
-    """Return total + weight·term, in the memory of `total` if possible."""
-    if total is None:
-        return weight * term
-    if total.shape == term.shape and may_overwrite(total, weight, term):
-        return total.addcmul_(weight, term)
-    return torch.addcmul(total, weight, term)
