@@ -8,6 +8,7 @@ import unrolled_prox as up
 from tests.restoration.pictures import (
     blurred,
     clouds,
+    colour_photograph,
     counted,
     disk,
     gaussian,
@@ -66,6 +67,19 @@ def test_salt_and_pepper_are_faults(share):
     draw = np.random.default_rng(1).random(PICTURE.shape)
     observed = in_bytes(np.where(draw < share / 2, 0, np.where(draw < share, 255, PICTURE)))
     assert psnr(up.restore(observed), PICTURE) > psnr(ndimage.median_filter(observed, 3), PICTURE)
+
+
+@pytest.mark.parametrize(("kind", "share"), [("grey", 0.4), ("colour", 0.1), ("print", 0.05)])
+def test_salt_and_pepper_cost_no_more_than_if_they_were_masked(kind, share):
+    scenes = {"grey": PICTURE[:64, :64, None], "colour": colour_photograph(64)}
+    scene = 20 + 0.8 * scenes.get(kind, page(15)[:64, :64, None])
+    draw, observed = np.random.default_rng(1).random(scene.shape), in_bytes(noisy(scene, 4))
+    observed[draw < share] = 255 * (draw[draw < share] < share / 2)
+    found, masked = (
+        psnr(up.restore(observed, mask=mask, channel_axis=-1), scene)
+        for mask in (None, draw >= share)
+    )
+    assert found > masked - 0.3
 
 
 @pytest.mark.parametrize("photons", [0.3, 200])

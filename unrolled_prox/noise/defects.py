@@ -1,4 +1,4 @@
-"""Hot and dead pixels, cosmic rays, salt and pepper: pixels that are too sharp to be light.
+"""Hot and dead pixels and cosmic rays: pixels that are too sharp to be light.
 
 Light has passed the PSF and a defect has not. Behind a smooth PSF, a defect is a peak or a pit
 whose side drops at once and then lies flat, while the side of a star goes on falling. Otherwise it
@@ -39,14 +39,12 @@ class Screen(NamedTuple):
         limit: The most that the first step down from a peak can be, over the next two; None if
             the PSF is too sharp to tell by that.
         least: Without a `limit`, how far a lone peak and a lone pit must stand out.
-        stuck: Likewise, the highest and the lowest value, if defects are known to stick there.
         halo: Behind a sharp PSF, the most that light can stand out, over the curvature round it.
         step: The distance between the values that the data can have.
     """
 
     limit: float | None
     least: tuple[float, float]
-    stuck: tuple[float | None, float | None]
     halo: float | None
     step: float
 
@@ -58,16 +56,11 @@ class Screen(NamedTuple):
         values = values if valid is None else library(values).where(valid, values, np.nan)
         if self.limit is not None:
             return _sharp_drops(values, variance, self.limit, self.step, min(ndim, 2))
-        return self.among(values, _standing_out(values, variance, self.halo, self.step))
+        return self.among(_standing_out(values, variance, self.halo, self.step))
 
-    def among(self, values: Array, heights: Sequence["_Heights"]) -> Array:
+    def among(self, heights: Sequence["_Heights"]) -> Array:
         """Return which of the peaks and the pits are defects."""
-        found = []
-        for each, least, stuck in zip(heights, self.least, self.stuck, strict=True):
-            found.append(each.lone > least)
-            if stuck is not None:
-                found.append(each.is_apart & _is_at(values, stuck))
-        return functools.reduce(operator.or_, found)
+        return (heights[0].lone > self.least[0]) | (heights[1].lone > self.least[1])
 
 
 class _Heights(NamedTuple):
@@ -76,12 +69,10 @@ class _Heights(NamedTuple):
     Attributes:
         lone: From all but one, as a defect does.
         in_line: From all but two that are like it, as a thin line does.
-        is_apart: Whether it stands out at all, which is enough for a value that is known to stick.
     """
 
     lone: Array
     in_line: Array
-    is_apart: Array
 
 
 def find_defects(
@@ -94,7 +85,7 @@ def find_defects(
     """Return the screen for `(patch, *spatial)` values, if one can be had, and their defects."""
     ndim, limit = values.ndim - 1, None if psf is None else _sharpness(psf)
     if limit is not None:
-        screen = Screen(limit, (0.0, 0.0), (None, None), None, step)
+        screen = Screen(limit, (0.0, 0.0), None, step)
         found = screen.defects(values, valid, variance, ndim)
         if found.mean() <= _MOST_DROPS:
             return screen, found
@@ -104,9 +95,8 @@ def find_defects(
     halo = None if psf is None or limit is not None else _halo(psf)
     peaks, pits = heights = _standing_out(seen, variance, halo, step)
     least = _beyond_lines(peaks), _beyond_lines(pits)
-    stuck = _stuck(seen, peaks, float(np.nanmax(seen))), _stuck(seen, pits, float(np.nanmin(seen)))
-    screen = Screen(None, least, stuck, halo, step)
-    return screen, screen.among(seen, heights)
+    screen = Screen(None, least, halo, step)
+    return screen, screen.among(heights)
 
 
 def _sharpness(psf: np.ndarray) -> float | None:
@@ -187,23 +177,10 @@ def _standing_out(
 
     def heights(lone: Array, in_line: Array, least: Array) -> _Heights:
         is_line = (in_line > most + _LINE * spread) & (2 * lone < in_line)
-        return _Heights(
-            xp.where(lone > least, lone, 0), xp.where(is_line, in_line, 0), in_line > most
-        )
+        return _Heights(xp.where(lone > least, lone, 0), xp.where(is_line, in_line, 0))
 
     peaks = heights(values - high[0], values - high[1], for_peaks)
     return [peaks, heights(low[0] - values, low[1] - values, for_pits)]
-
-
-def _stuck(values: np.ndarray, heights: _Heights, extreme: float) -> float | None:
-    """Return an extreme value, if several lone pixels have it and they outnumber those of lines."""
-    is_there = _is_at(values, extreme)
-    points, lines = (int(np.count_nonzero(each[is_there])) for each in heights[:2])
-    return extreme if points > max(lines, 1) else None
-
-
-def _is_at(values: Array, level: float) -> Array:
-    return abs(values - level) <= 1e-6 * abs(level)
 
 
 def _beyond_lines(found: _Heights) -> float:

@@ -17,6 +17,7 @@ from .encoding import Encoding
 from .opponent import to_opponent
 from .pixels import Pixels, Raw
 from .stripes import without_stripes
+from .stuck import Stuck
 
 # Only a defect is this many times the scale. Held to it, its square cannot overflow.
 _ABSURD = 1e8
@@ -62,6 +63,7 @@ class Detector(NamedTuple):
         clippings: How each channel clips.
         scale: The unit of the planes: a power of two near the largest value.
         planes: What was found in each.
+        stuck: The values of salt and pepper.
     """
 
     ndim: int
@@ -72,6 +74,7 @@ class Detector(NamedTuple):
     clippings: tuple[Clipping | None, ...]
     scale: float = 1.0
     planes: tuple[Plane, ...] = ()
+    stuck: tuple[Stuck, ...] = ()
 
     def read(self, raw: Raw) -> Readout:
         """Take floating-point `(batch, channel, *spatial)` arrays."""
@@ -119,12 +122,14 @@ class Detector(NamedTuple):
         )
 
     def usable(self, raw: Raw) -> Array | None:
-        """Return where nothing that the user gave rules a value out; None for everywhere."""
+        """Return where a value is neither stuck nor ruled out by the user; None for everywhere."""
         xp = library(raw.data)
         valid = None if raw.mask is None else xp.nan_to_num(raw.mask * 1.0) != 0
         valid = both(valid, xp.isfinite(raw.data) if self.has_holes else None)
         if raw.variance is not None:
             valid = both(valid, (raw.variance > 0) & (raw.variance < self.most_variance))
+        for stuck in self.stuck:
+            valid = both(valid, ~stuck.pixels(raw.data))
         return valid
 
     def scaled(self, pixels: Pixels) -> Pixels:

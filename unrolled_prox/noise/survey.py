@@ -19,6 +19,7 @@ from .laws import Gaussian, Laplace, Noise, Poisson, levels_of, variance_at, wit
 from .opponent import laws_of_planes
 from .pixels import Pixels, Raw
 from .plateaus import lowest_plateau
+from .stuck import find_stuck
 
 # Many defects raise the noise that is read at first, which hides some of them.
 _PASSES = 3
@@ -94,6 +95,8 @@ def survey_detector(raw: Raw, known: Known) -> Survey:
     if any(clipped):
         planes = [detector.scaled(pixels) for pixels in detector.read_light(raw).planes]
     blanks = 0 if readout.blank is None else int(np.count_nonzero(readout.blank))
+    for stuck in detector.stuck:
+        defects += int(np.count_nonzero(stuck.pixels(raw.data).any(1)))
     return Survey(detector, detector.cleaned(planes, valid), defects, blanks, clipped)
 
 
@@ -115,6 +118,9 @@ def first_look(raw: Raw, known: Known) -> Detector:
         return detector
     usable = detector.usable(raw)
     data = raw.data if usable is None else np.where(usable, raw.data, np.nan)
+    if detector.ndim > 1 and (stuck := find_stuck(data)):
+        detector = detector._replace(stuck=stuck)
+        data = np.where(detector.usable(raw), raw.data, np.nan)
     return detector._replace(blank=find_blank(list(data.swapaxes(0, 1))))
 
 

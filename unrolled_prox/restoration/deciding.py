@@ -52,7 +52,7 @@ def decide(
         except ValueError as error:
             raise ValueError(f"{item.label}{error}") from None
 
-    if not (item.is_colour and method.joins_colours and _are_alike(sample, item)):
+    if not (item.is_colour and method.joins_colours and _are_alike(request, sample, item)):
         looks = [look(channel, 1) for channel in channels]
         apart = [decision.with_choice(method.decide(scene), 1.0) for decision, scene in looks]
         return _together(apart) if item.is_colour else apart
@@ -142,14 +142,16 @@ def _together(decisions: list[Decision]) -> list[Decision]:
     ]
 
 
-def _are_alike(sample: Sample, item: Item) -> bool:
+def _are_alike(request: Request, sample: Sample, item: Item) -> bool:
     """Say whether red, green and blue have one PSF, one noise that adds, and nearly one mask."""
     noises, first = item.noises, item.noises[0]
     if any(blur is not item.blurs[0] for blur in item.blurs):
         return False
     if type(first) not in (str, Gaussian, Laplace, Poisson) or any(n != first for n in noises[1:]):
         return False
-    masks = first_look(sample.raw, Known(finds_faults=False)).usable(sample.raw)
+    masks = first_look(sample.raw, Known(finds_faults=request.options.bad_pixels)).usable(
+        sample.raw
+    )
     return masks is None or have_one_mask(masks)
 
 

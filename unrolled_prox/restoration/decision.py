@@ -113,8 +113,11 @@ class Decision(NamedTuple):
         detector, noises = self.detector, self.noises()
         if not any(method.allows_for_psf for method in choice.methods):
             noises = [replace(noise, error=0.0) for noise in noises]
-        has_mask = detector.has_holes or detector.blank or any(p.screen for p in detector.planes)
-        arrays = bool(has_mask), [c and c.hides_light for c in detector.clippings]
+        has_faults = detector.blank or detector.stuck or any(p.screen for p in detector.planes)
+        arrays = (
+            bool(detector.has_holes or has_faults),
+            [c and c.hides_light for c in detector.clippings],
+        )
         laws = [
             (
                 type(n.law),

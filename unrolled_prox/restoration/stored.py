@@ -18,11 +18,13 @@ from ..noise.description import Description
 from ..noise.detector import Detector, Plane
 from ..noise.encoding import Encoding
 from ..noise.laws import Noise
+from ..noise.stuck import Stuck
 from .decision import Decision, Faults
 
 # A field that is added to a record needs a default, and one that is renamed needs a new version.
 VERSION = 1
-_RECORDS = Decision, Faults, Choice, Whole, Detector, Plane, Blank, Clipping, Screen, Description
+_OF_DETECTORS = Detector, Plane, Blank, Clipping, Screen, Stuck, Description, Encoding
+_RECORDS = Decision, Faults, Choice, Whole, *_OF_DETECTORS
 
 
 def stored(decisions: list[Decision]) -> Tensor:
@@ -35,7 +37,7 @@ def recovered(tensor: Tensor) -> list[Decision]:
     """Undo `stored`."""
     plain = json.loads(bytes(tensor.to(torch.uint8).tolist()))
     require(plain["version"] <= VERSION, "a later release saved this; upgrade unrolled-prox")
-    kinds = [*_RECORDS, Encoding, *_family(Method), *_family(Noise)]
+    kinds = [*_RECORDS, *_family(Method), *_family(Noise)]
     return list(_built(plain["decisions"], {kind.__name__: kind for kind in kinds}))
 
 
