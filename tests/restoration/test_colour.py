@@ -3,7 +3,15 @@ import pytest
 import torch
 
 import unrolled_prox as up
-from tests.restoration.pictures import blurred, colour_photograph, counted, gaussian, noisy, psnr
+from tests.restoration.pictures import (
+    blurred,
+    colour_photograph,
+    counted,
+    gaussian,
+    noisy,
+    photograph,
+    psnr,
+)
 
 CLEAN = colour_photograph()
 OBSERVED = noisy(CLEAN, 25)
@@ -66,3 +74,43 @@ def test_a_floor_leaves_the_gradients_finite(options):
         observed, np.ones((3, 3)), channel_axis=-1, method="learned", **options
     ).sum().backward()
     assert observed.grad.mean() == pytest.approx(1, abs=0.2)
+
+
+@pytest.mark.parametrize("mask", [None, np.tile([[0, 1], [1, 2]], (32, 32))[..., None] == range(3)])
+def test_colours_with_little_in_common_are_restored_alone(mask):
+    grey = photograph(64, 64)
+    scene = np.dstack([grey, 255 - grey, np.full_like(grey, 100)])
+    observed, options = noisy(scene, 8), {"noise": up.Gaussian(8), "method": "learned"}
+    masks = [None] * 3 if mask is None else np.moveaxis(mask, -1, 0)
+    alone = np.dstack([up.restore(observed[..., c], mask=masks[c], **options) for c in range(3)])
+    result = up.restore(observed, mask=mask, channel_axis=-1, **options)
+    assert psnr(result, scene) > psnr(alone, scene) - 0.05
+
+
+@pytest.mark.parametrize(("ratio", "shares"), [(0.35, {1}), (0.6, {0.5}), (1, {1})])
+def test_the_colours_part_gradually(ratio, shares):
+    grey = photograph(64, 64)
+    scene = grey[..., None] + ratio**0.5 * grey.T[..., None] * [1.5**0.5, 0, -(1.5**0.5)]
+    restorer = up.Restorer(noisy(scene, 1), channel_axis=-1, noise=up.Gaussian(1), method="fitted")
+    assert {decision.weight for decision in restorer.decisions} == shares
+    assert len(restorer.decisions[0].wholes) == (3 if ratio < 1 else 1)
+
+
+def test_a_mixture_of_joined_and_parted_colours_keeps_the_light():
+    grey = photograph(64, 64)
+    scene = grey[..., None] + grey.T[..., None] * [1.3, 0, -1.3] + 400
+    mask = np.tile([[0, 1], [1, 2]], (32, 32))[..., None] == range(3)
+    observed, options = noisy(scene, 3), {"mask": mask, "channel_axis": -1, "noise": up.Gaussian(3)}
+    assert len(up.Restorer(observed, **options).decisions) == 6
+    assert len(up.diagnose(observed, **options).findings) == 3
+    np.testing.assert_allclose(
+        up.restore(observed, **options).mean((0, 1)), scene.mean((0, 1)), 0.01
+    )
+
+
+def test_colours_that_share_their_noise_stay_together():
+    bars = np.random.default_rng(3).uniform(60, 200, (4, 3)).repeat(24, 0) * np.ones((96, 1, 1))
+    bars = noisy(bars - bars.mean(2, keepdims=True) + 128, 4)
+    shared = noisy(np.zeros((96, 96, 1)), 3.5, seed=5)
+    for observed, count in ((bars, 3), (bars + shared, 1)):
+        assert len(up.Restorer(observed, channel_axis=-1, method="fitted").decisions) == count

@@ -42,6 +42,13 @@ def test_a_dead_line_is_filled_in():
     assert abs(result - PICTURE)[40].mean() < 12 and abs(result - PICTURE)[:, 17].mean() < 12
 
 
+def test_behind_a_blur_a_sharp_line_is_dead_though_the_ink_is_as_black():
+    scene = 240.0 * (ndimage.gaussian_filter(noisy(np.zeros((64, 64)), 1), 6) > -0.02)
+    observed = in_bytes(noisy(blurred(scene, disk(3)), 4))
+    observed[:, 33] = 0
+    assert up.diagnose(observed, disk(3), method="fitted").findings[0].blank_pixels == 64
+
+
 def test_a_margin_beside_few_photons_is_blank():
     counts = np.pad(counted(0.3 * clouds((128, 96), 12)), ((0, 0), (20, 0)))
     assert up.diagnose(counts, method="fitted").findings[0].blank_pixels == 128 * 20

@@ -43,7 +43,7 @@ class Blank(NamedTuple):
         return functools.reduce(operator.or_, [find(equal, ndim) for has, find in kinds if has])
 
 
-def find_blank(channels: Sequence[np.ndarray]) -> Blank | None:
+def find_blank(channels: Sequence[np.ndarray], psf: np.ndarray | None = None) -> Blank | None:
     """Return what is blank in `(patch, *spatial)` channels: zero, the least, or the border's."""
     ndim, first = channels[0].ndim - 1, channels[0]
     rim = np.zeros(first.shape, bool)
@@ -63,7 +63,8 @@ def find_blank(channels: Sequence[np.ndarray]) -> Blank | None:
         has_areas = beside is not None and (beside == 0).mean() < _SELDOM
         beside = _beyond_an_abrupt_end(lines, distance, ndim)
         has_lines = beside is not None and (beside > 0).mean() * min(first.shape[-2:]) > _DUE
-        if has_lines and not (lines <= areas).all():  # A thin line will be painted over.
+        # A thin line will be painted over.
+        if has_lines and not (lines <= areas).all() and not _spreads_lines(psf):
             assert beside is not None
             # A ruled line is of the same ink as the text, or lies on paper without noise.
             is_ink = np.count_nonzero(equal & ~lines & ~areas) > _SELDOM * np.count_nonzero(lines)
@@ -79,6 +80,14 @@ def without_thin_lines(blank: Array, ndim: int) -> Array:
     """Return the blank pixels that keep their value in a result. The rest are filled in."""
     ndim = min(ndim, 2)
     return over_window(operator.or_, over_window(operator.and_, blank, ndim, 1), ndim, 1)
+
+
+def _spreads_lines(psf: np.ndarray | None) -> bool:
+    """Say whether a row or a column of the scene would keep less than half of its light."""
+    if psf is None or psf.ndim < 2:
+        return False
+    plane = psf.reshape(-1, *psf.shape[-2:]).sum(0)
+    return bool(max(plane.sum(0).max(), plane.sum(1).max()) < plane.sum() / 2)
 
 
 def _equal(channels: Sequence[Array], values: Sequence[float]) -> Array:

@@ -66,12 +66,12 @@ def _share(values: np.ndarray, is_seen: np.ndarray, level: float, band: float) -
     beside = _count(is_near, 1) - is_near
     alone, paired = (is_seen & (beside == count) for count in (0, 1))
     there, near, by_another = (
-        np.count_nonzero(a & b)
+        int(np.count_nonzero(a & b))
         for a, b in ((is_there, alone), (is_near, alone), (is_there, paired))
     )
-    share = there / max(np.count_nonzero(alone), 1)
+    share = there / max(int(np.count_nonzero(alone)), 1)
     is_spike = there >= max(_FEWEST, _CLEARLY * (near - there))
-    is_independent = by_another <= _CLEARLY * (share * np.count_nonzero(paired) + 1)
+    is_independent = by_another <= _CLEARLY * (share * int(np.count_nonzero(paired)) + 1)
     return share if is_spike and is_independent and share < _MOST_SHARE else 0.0
 
 

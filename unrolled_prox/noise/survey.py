@@ -118,10 +118,10 @@ def first_look(raw: Raw, known: Known) -> Detector:
         return detector
     usable = detector.usable(raw)
     data = raw.data if usable is None else np.where(usable, raw.data, np.nan)
-    if detector.ndim > 1 and (stuck := find_stuck(data)):
-        detector = detector._replace(stuck=stuck)
-        data = np.where(detector.usable(raw), raw.data, np.nan)
-    return detector._replace(blank=find_blank(list(data.swapaxes(0, 1))))
+    stuck = find_stuck(data) if detector.ndim > 1 else ()
+    for each in stuck:
+        data = np.where(each.pixels(raw.data), np.nan, data)
+    return detector._replace(stuck=stuck, blank=find_blank(list(data.swapaxes(0, 1)), known.psf))
 
 
 def _noise(

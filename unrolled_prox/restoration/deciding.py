@@ -1,7 +1,8 @@
 """Deciding: one look at an item's pixels, on the host, gives its decisions."""
 
+import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 import torch
@@ -21,6 +22,7 @@ from ..noise.pixels import Pixels
 from ..noise.survey import Known, Survey, first_look, survey_detector
 from ..psf.mismatch import mismatch_variance
 from . import arrays
+from .colours import share_apart
 from .decision import Decision, Faults
 from .request import Item, Request
 from .sampling import Sample
@@ -28,6 +30,7 @@ from .sampling import Sample
 # No real blur is known so well that less noise than this share of the contrast can be relied on.
 MODEL_ERROR = 0.015
 _FEW_HOLES = 0.001
+_PARTED = "; the colours have little detail in common, so each is restored alone"
 
 
 @one_blas_thread()
@@ -46,23 +49,44 @@ def decide(
         raw = raw._replace(variance=raw.variance.astype(raw.data.dtype))
     sample, channels = sample._replace(raw=raw), range(len(item.blurs))
 
-    def look(channel: int, count: int) -> tuple[Decision, Scene]:
+    @functools.cache
+    def look(channel: int, count: int = 1) -> tuple[Decision, Scene]:
         try:
             return _look(request, index, sample, channel, count, is_example)
         except ValueError as error:
             raise ValueError(f"{item.label}{error}") from None
 
-    if not (item.is_colour and method.joins_colours and _are_alike(request, sample, item)):
-        looks = [look(channel, 1) for channel in channels]
-        apart = [decision.with_choice(method.decide(scene), 1.0) for decision, scene in looks]
-        return _together(apart) if item.is_colour else apart
-    decision, scene = look(0, 3)
+    @functools.cache
+    def apart() -> list[Decision]:
+        return [d.with_choice(method.decide(scene), 1.0) for d, scene in map(look, channels)]
+
+    if not (item.is_colour and method.joins_colours):
+        return apart()
+    if _are_alike(request, sample, item):
+        looks, joined = [look(0, 3)], _as_planes(method, *look(0, 3), map(look, channels))
+    else:
+        looks, joined = list(map(look, channels)), _together(apart())
+    is_joined = joined[0].is_a_colour or len(joined[0].wholes) > 1
+    if not is_joined or request.options.module is not None:
+        return joined
+    share = share_apart([scene for _, scene in looks], [d.detector.scale for d, _ in looks])
+    parted = [
+        d._replace(weight=share, choice=d.choice._replace(reason=d.choice.reason + _PARTED))
+        for d in (apart() if share else [])
+    ]
+    return [d._replace(weight=d.weight * (1 - share)) for d in joined if share < 1] + parted
+
+
+def _as_planes(
+    method: Method, decision: Decision, scene: Scene, colours: Iterable[tuple[Decision, Scene]]
+) -> list[Decision]:
+    """Return a decision for the `opponent` planes, and each colour's for methods that need it."""
     choice = method.decide(scene)
     (joint, weight), (single, rest) = (_part(choice, joins) for joins in (True, False))
     decisions = [decision.with_choice(joint, weight)] if weight else []
-    for decision, scene in (look(channel, 1) for channel in channels if rest):
-        own = single._replace(methods=tuple(each.suited_to(scene) for each in single.methods))
-        decisions.append(decision.with_choice(own, rest))
+    for colour, its_scene in colours if rest else []:
+        own = single._replace(methods=tuple(each.suited_to(its_scene) for each in single.methods))
+        decisions.append(colour.with_choice(own, rest))
     return decisions
 
 

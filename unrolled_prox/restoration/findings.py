@@ -81,19 +81,19 @@ class Finding:
 def leading(decisions: Sequence[Decision]) -> list[Decision]:
     """Return, of one item's decisions, the one that has the largest part in each channel."""
     largest = max(decisions, key=lambda decision: decision.weight)
-    return [decision for decision in decisions if len(decision.wholes) == len(largest.wholes)]
+    alike = [decision for decision in decisions if len(decision.wholes) == len(largest.wholes)]
+    return list({d.channel: d for d in sorted(alike, key=lambda d: d.weight)}.values())
 
 
 def findings(request: Request, decisions: Sequence[Decision], decision: Decision) -> list[Finding]:
     """Return one for each plane of one of an item's decisions. The floor is that of no light."""
     item, detector, scale = request.items[decision.item], decision.detector, decision.detector.scale
-    mixture = [
-        (method.label, each.weight * weight)
-        for each in decisions
-        if decision.channel in range(len(item.blurs))[each.channels]
-        for method, weight in zip(*each.choice[:2], strict=True)
-    ]
-    mixture.sort(key=lambda part: -part[1])
+    shares: dict[str, float] = {}
+    for each in decisions:
+        if decision.channel in range(len(item.blurs))[each.channels]:
+            for method, weight in zip(*each.choice[:2], strict=True):
+                shares[method.label] = shares.get(method.label, 0) + each.weight * weight
+    mixture = sorted(shares.items(), key=lambda part: -part[1])
     names = opponent.NAMES if len(detector.planes) > 1 else [f"channel {decision.channel}"]
     return [
         Finding(
