@@ -87,3 +87,13 @@ def test_clipping_is_told_from_rounding():
     picture = noisy(photograph(96, 96), 2, seed=36).round()
     assert find_limit(picture.ravel(), None, True) is None
     assert find_limit(picture.clip(None, 190).ravel(), None, True) == 190
+
+
+def test_the_terraces_of_coarse_steps_are_neither_blank_nor_clipped():
+    hill = (8.4 * np.exp(-((np.hypot(*np.mgrid[-48:48, -48:48]) / 40) ** 4))).round()
+    assert find_blank([hill[None]]) is None
+    assert find_limit(hill.ravel(), None, True) is None
+    assert find_blank([np.where(hill > 0, 2 + hill // 8, 0)[None]]).has_areas
+    assert (
+        find_limit((3 * hill + np.indices(hill.shape)[0] % 3).clip(0, 20).ravel(), None, True) == 20
+    )

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, library, over_window
+from .._arrays import Array, least_step, library, over_window, sample_of
 
 # An area holds a square that reaches this far each way.
 _REACH = 2
@@ -19,6 +19,8 @@ _REACH = 2
 _ABRUPT = 0.75
 # And at most this share of those further on have its value.
 _SELDOM = 0.15
+# On average they are more than this many steps of the data from it.
+_TERRACE = 1.5
 # A line of photon counts in which so many were due is not empty by chance: e⁻¹⁰.
 _DUE = 10
 
@@ -61,6 +63,8 @@ def find_blank(channels: Sequence[np.ndarray], psf: np.ndarray | None = None) ->
         areas, lines = _areas(equal, ndim), _lines(equal, ndim)
         beside = _beyond_an_abrupt_end(areas, distance, ndim)
         has_areas = beside is not None and (beside == 0).mean() < _SELDOM
+        if beside is not None and has_areas:  # A terrace of coarse steps ends by one of them.
+            has_areas = beside.mean() > _TERRACE * least_step(sample_of(distance, None))
         beside = _beyond_an_abrupt_end(lines, distance, ndim)
         has_lines = beside is not None and (beside > 0).mean() * min(first.shape[-2:]) > _DUE
         # A thin line will be painted over.

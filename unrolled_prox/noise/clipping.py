@@ -10,9 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array, library, over_window
+from .._arrays import Array, library, over_window, sample_of
 
 _FULL_SCALES = tuple(2.0**bits - 1 for bits in (8, 10, 12, 14, 16))
+# With fewer levels than this, any smooth top piles up at the last.
+_FEWEST_LEVELS = 16
 # A scene 1.2σ above the limit leaves one pixel in the 2σ under it for every eight that are clipped.
 _NEAR, _CLIPPED_PER_NEAR = 2.0, 8
 # Going out from a plateau, a slope that was cut falls as 1 to 3, and a blurred edge as 1 to 7.
@@ -58,7 +60,8 @@ def find_limit(values: np.ndarray, type_limit: float | None, may_pile_up: bool) 
     count = int(np.count_nonzero(values == top))
     if may_pile_up and 4 <= count < values.size:
         next_highest = np.sort(values[values < top])[-3 * count - 16 :]
-        if count > 3 * np.unique(next_highest, return_counts=True)[1][-3:].max():
+        is_pile = count > 3 * np.unique(next_highest, return_counts=True)[1][-3:].max()
+        if is_pile and len(np.unique(sample_of(values, None))) >= _FEWEST_LEVELS:
             return top
     return top if type_limit is not None and top in _FULL_SCALES else type_limit
 

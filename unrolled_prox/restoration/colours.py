@@ -43,10 +43,10 @@ def share_apart(scenes: Sequence[Scene], scales: Sequence[float]) -> float:
             noises.append(scale**2 * power * 2 * float(_TENT @ _TENT) ** 2 / seen)
             gaps = max(gaps, 1 - seen)
     bright, *hues = (_detail(m) for m in (means if len(scenes) == 1 else to_opponent(means)))
-    noise = sum(noises[1:]) if len(scenes) == 1 else 2 * np.mean(noises)
+    of_noise = sum(noises[1:]) if len(scenes) == 1 else 2 * np.mean(noises)
     even = _EVEN + (_EVEN_WITH_HOLES - _EVEN) * min(2 * gaps, 1)
     # The noise is doubled, so that an error in it never parts the colours of a flat picture.
-    share = beyond((sum(hues) - 2 * noise) / (bright + 1e-30), even)
+    share = beyond((sum(hues) - 2 * of_noise) / (bright + 1e-30), even)
     if len(scenes) == 1:
         own, *others = (whole.sigma**2 for whole in scenes[0].wholes)
         share *= 1 - beyond(own / float(np.mean(others)), _SHARED_NOISE)

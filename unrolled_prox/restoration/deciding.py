@@ -62,19 +62,20 @@ def decide(
 
     if not (item.is_colour and method.joins_colours):
         return apart()
-    if _are_alike(request, sample, item):
-        looks, joined = [look(0, 3)], _as_planes(method, *look(0, 3), map(look, channels))
-    else:
-        looks, joined = list(map(look, channels)), _together(apart())
-    is_joined = joined[0].is_a_colour or len(joined[0].wholes) > 1
-    if not is_joined or request.options.module is not None:
-        return joined
-    share = share_apart([scene for _, scene in looks], [d.detector.scale for d, _ in looks])
+    are_alike = _are_alike(request, sample, item)
+    looks = [look(0, 3)] if are_alike else list(map(look, channels))
+    if not (are_alike or _together(apart())[0].is_a_colour):
+        return apart()
+    scenes, scales = [scene for _, scene in looks], [d.detector.scale for d, _ in looks]
+    share = share_apart(scenes, scales) if request.options.module is None else 0.0
     parted = [
         d._replace(weight=share, choice=d.choice._replace(reason=d.choice.reason + _PARTED))
         for d in (apart() if share else [])
     ]
-    return [d._replace(weight=d.weight * (1 - share)) for d in joined if share < 1] + parted
+    if share == 1:
+        return parted
+    joined = _as_planes(method, *looks[0], map(look, channels)) if are_alike else _together(apart())
+    return [d._replace(weight=d.weight * (1 - share)) for d in joined] + parted
 
 
 def _as_planes(
