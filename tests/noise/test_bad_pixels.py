@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+import skimage.data
 import torch
 from scipy import ndimage
 
@@ -60,6 +61,17 @@ def test_stars_behind_a_disk_or_a_streak_are_no_defects():
         image = counted(blurred(stars(seed=33)[0], psf) + 30)
         image[24, 49] = 5000
         assert np.argwhere(found_in(image, psf)).tolist() == [[24, 49]]
+
+
+def test_many_warm_pixels_are_found_without_their_neighbours():
+    rng = np.random.default_rng(37)
+    is_warm = rng.random(SKY.shape) < 0.04
+    found = found_in(SKY + is_warm * rng.uniform(700, 3000, SKY.shape), PSF)
+    assert found[is_warm].mean() > 0.9 and found[~is_warm].mean() < 0.002
+
+
+def test_a_scene_that_is_sharper_than_its_psf_is_no_defects():
+    assert found_in(counted(30 * skimage.data.grass()[:96, :96].astype(float)), PSF).mean() < 0.002
 
 
 def test_lone_photons_are_no_defects():

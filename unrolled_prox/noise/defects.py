@@ -28,8 +28,10 @@ _REACH = 3
 _SHARPEST_STAR = 12.0
 # As a `step`, in units of a PSF's peak: it hides what stands out by less than a tenth.
 _SLIGHT = 0.08
-# If more pixels than this share drop too sharply, it is the scene that is sharper than the PSF.
-_MOST_DROPS = 0.12
+# The share of the pixels that a blur can well spare.
+_MOST_SPARED = 0.12
+# Defects have a neighbour that is one too less than so many times as often as chance would have it.
+_CLUSTERED = 1.5
 
 
 class Screen(NamedTuple):
@@ -41,12 +43,14 @@ class Screen(NamedTuple):
         least: Without a `limit`, how far a lone peak and a lone pit must stand out.
         halo: Behind a sharp PSF, the most that light can stand out, over the curvature round it.
         step: The distance between the values that the data can have.
+        reach: With a `limit`, how far round a defect its charge is taken to have spread.
     """
 
     limit: float | None
     least: tuple[float, float]
     halo: float | None
     step: float
+    reach: int = 1
 
     def defects(self, values: Array, valid: Array | None, variance: Variance, ndim: int) -> Array:
         """Return where `(..., *spatial)` values are defects. Only the detector's two axes count.
@@ -55,7 +59,8 @@ class Screen(NamedTuple):
         """
         values = values if valid is None else library(values).where(valid, values, np.nan)
         if self.limit is not None:
-            return _sharp_drops(values, variance, self.limit, self.step, min(ndim, 2))
+            found = _sharp_drops(values, variance, self.limit, self.step, min(ndim, 2))
+            return over_window(operator.or_, found, min(ndim, 2), self.reach)
         return self.among(_standing_out(values, variance, self.halo, self.step))
 
     def among(self, heights: Sequence["_Heights"]) -> Array:
@@ -85,9 +90,13 @@ def find_defects(
     """Return the screen for `(patch, *spatial)` values, if one can be had, and their defects."""
     ndim, limit = values.ndim - 1, None if psf is None else _sharpness(psf)
     if limit is not None:
-        screen = Screen(limit, (0.0, 0.0), None, step)
+        screen = Screen(limit, (0.0, 0.0), None, step, reach=0)
         found = screen.defects(values, valid, variance, ndim)
-        if found.mean() <= _MOST_DROPS:
+        # Charge spreads to the neighbours, and the blur can spare them unless they are many.
+        wider = over_window(operator.or_, found, min(ndim, 2), 1)
+        if wider.mean() <= _MOST_SPARED:
+            return screen._replace(reach=1), wider
+        if _are_scattered(found):
             return screen, found
     if ndim == 1:  # A spike in a signal may be its whole point.
         return None, np.zeros(values.shape, bool)
@@ -136,8 +145,14 @@ def _sharp_drops(values: Array, variance: Variance, limit: float, step: float, n
             # At a border the other side is NaN, and does not object.
             found.append((first > most) & ~(other <= -_SLACK * sigma))
             found.append((first + most < 0) & ~(other >= _SLACK * sigma))
-    # Charge spreads to the neighbours, and the blur can spare them.
-    return over_window(operator.or_, functools.reduce(operator.or_, found), ndim, 1)
+    return functools.reduce(operator.or_, found)
+
+
+def _are_scattered(found: np.ndarray) -> bool:
+    """Say whether drops fall at random. Those of a scene that is sharper than its PSF cluster."""
+    ndim = min(found.ndim - 1, 2)
+    has_company = over_window(operator.add, 1 * found, ndim, 1)[found] > 1
+    return bool(has_company.mean() < _CLUSTERED * (1 - (1 - found.mean()) ** (3**ndim - 1)))
 
 
 def _standing_out(
