@@ -17,6 +17,7 @@ from tests.restoration.pictures import (
     counted,
     gaussian,
     noisy,
+    page,
     photograph,
     psnr,
     stars,
@@ -223,3 +224,25 @@ def test_no_frame_is_kept_as_floats(monkeypatch):
 def test_bad_input_is_named(arguments, options, message):
     with pytest.raises(ValueError, match=message):
         up.fuse(*arguments, **options)
+
+
+def test_lines_of_print_are_aligned():
+    sheet = ndimage.gaussian_filter(page(9), 1.5)
+    first, second = (
+        Exposure(
+            noisy(sheet[at : at + 64, 4:68], 3, seed=at),
+            np.ones((64, 64), bool),
+            np.ones((1, 1)),
+            3,
+        )
+        for at in (10, 7)
+    )
+    found = match(first, second)
+    assert found.is_clear and found.shift == pytest.approx((3, 0), abs=0.1)
+
+
+def test_a_margin_that_is_blank_in_every_frame_keeps_its_value():
+    frames = np.stack([noisy(SCENE[:48, :64] + 30, 4, seed=seed) for seed in range(2)])
+    frames[0, :, :20] = frames[1, :, :10] = -999
+    result = up.fuse(frames, method="fitted")
+    assert (result[:, :10] == -999).all() and psnr(result[:, 10:], SCENE[:48, 10:64] + 30) > 33

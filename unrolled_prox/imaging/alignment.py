@@ -12,7 +12,8 @@ _FINEST, _COARSEST = 0.8, 4.0
 _MOST = 4.0
 # Frames of one scene share all their detail but the noise, and those of two scenes next to none.
 _LEAST_LIKENESS = 0.5
-# In standard deviations: chance passes this at one shift in a billion.
+# In standard deviations of what the same waves share with random phases:
+# chance passes this at one shift in a billion.
 _CLEAR = 6.0
 # The factor by which a noise's variance may be more than was read.
 _MISREAD = 1.5
@@ -63,12 +64,16 @@ def match(first: Exposure, second: Exposure, shift: tuple[float, ...] | None = N
         turned = cross * np.exp(1j * (rest @ waves))
         step = np.linalg.lstsq((waves * turned.real) @ waves.T, waves @ turned.imag, rcond=1e-3)[0]
         rest = (rest - step).clip(-1, 1)
-    shared = (cross * np.exp(1j * (rest @ waves))).real.sum()
+    cross = cross * np.exp(1j * (rest @ waves))
+    shared = cross.real.sum()
     # The detail that each surely has, though its noise may have been read too low.
     own = [(array**2).sum() - _MISREAD * noise for array, noise in ((a, noise_a), (b, noise_b))]
     differs = min(own) > 0 and shared < _LEAST_LIKENESS * np.sqrt(own[0] * own[1])
-    chance = np.sqrt((abs(cross) ** 2).sum())  # What the same waves share with random phases.
-    is_clear = shared > _CLEAR * chance and not differs
+    # Lines of print put most of the power in a few waves, which alone could agree by chance.
+    evened = cross / np.sqrt(abs(cross)).clip(1e-100, None)
+    is_clear = not differs and any(
+        c.real.sum() > _CLEAR * np.linalg.norm(c) for c in (cross, evened)
+    )
     return Match(tuple((whole + rest).tolist()), bool(is_clear), bool(differs))
 
 

@@ -183,6 +183,11 @@ class Burst:
             explained, rest = self.model.cropped(explained), self.model.cropped(rest)
         return Merged(explained + count * rest / cover, variance, self.psf)
 
+    def unseen(self) -> Tensor:
+        """Return where no frame has a valid pixel, on the result's pixels."""
+        count = sum(self._moved(1 * valid, frame.shift, -1) for frame, valid in self._each())
+        return repeated(count == 0, self.factors)  # type: ignore[arg-type]
+
     def _each(self) -> Iterator[tuple[Frame, Tensor]]:
         for frame, bits in zip(self.frames, self.masks, strict=True):
             valid = torch.ones((), dtype=torch.bool)

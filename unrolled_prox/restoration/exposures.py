@@ -13,6 +13,8 @@ from .._tensors import as_real
 from ..imaging.alignment import Exposure
 from ..imaging.merging import Frame
 from ..imaging.statistics import variance_of
+from ..imaging.upscaling import repeated
+from ..noise.blanks import without_thin_lines
 from ..noise.laws import Noise, levels_of, with_levels
 from ..operators.linear_map import is_operator
 from . import arrays
@@ -118,6 +120,17 @@ class Exposures:
         brightness = (values.astype(float) * valid).sum(0) / counts.clip(1, None)
         sigma = np.sqrt(self._variance(index) / max(int(counts.max()), 1))
         return Exposure(brightness, counts > 0, binned_psf(self._psf(index), self.factors), sigma)
+
+    def with_blanks(self, x: Tensor, unseen: Tensor) -> Tensor:
+        """Give a `(channel, *spatial)` result the first frame's blanks, where no frame saw more."""
+        planes = list(x)
+        for channel, decision in enumerate(self.decisions[0]):
+            if (blank := decision.detector.blank) is not None:
+                raw = as_tensors(self.requests[0][1].at(channel), self.device)
+                found = without_thin_lines(decision.detector.read_light(raw).blank, x.ndim - 1)
+                found = repeated(found, self.factors)[0] & unseen[channel, 0]
+                planes[channel] = planes[channel].masked_fill(found, blank.values[0])
+        return torch.stack(planes)
 
     def like_frames(self, x: Tensor) -> Any:
         """Return a `(channel, *spatial)` tensor as the kind of array that a frame is."""

@@ -80,7 +80,8 @@ def fuse(
     with torch.set_grad_enabled(torch.is_grad_enabled() and isinstance(frames[0], Tensor)):
         x = _refined(exposures, burst, burst.linear(prior), given)
     x = at_resolution(x, exposures.resolution, [given["boundary"]] * len(exposures.factors))
-    return exposures.like_frames(x if exposures.encoding is None else exposures.encoding.encode(x))
+    x = x if exposures.encoding is None else exposures.encoding.encode(x)
+    return exposures.like_frames(exposures.with_blanks(x, burst.unseen()))
 
 
 def _refined(exposures: Exposures, burst: Burst, x: Tensor, given: dict[str, Any]) -> Tensor:
