@@ -2,6 +2,7 @@
 
 import gc
 import logging
+import sys
 
 import cvxpy as cp
 import numpy as np
@@ -246,3 +247,14 @@ def test_a_margin_that_is_blank_in_every_frame_keeps_its_value():
     frames[0, :, :20] = frames[1, :, :10] = -999
     result = up.fuse(frames, method="fitted")
     assert (result[:, :10] == -999).all() and psnr(result[:, 10:], SCENE[:48, 10:64] + 30) > 33
+
+
+def test_passes_go_neither_too_little_nor_too_far(monkeypatch):
+    psfs, inside = [np.eye(11) / 11, np.eye(11)[::-1] / 11], np.s_[24:72, 24:72]
+    frames = [noisy(blurred(SCENE, psf)[inside], 2, seed=i) for i, psf in enumerate(psfs)]
+    module, scores = sys.modules[up.fuse.__module__], []
+    for momentum in module._MOMENTUM * np.array([1, 0.5, 2]):
+        monkeypatch.setattr(module, "_MOMENTUM", float(momentum))
+        result = up.fuse(frames, psfs, noise=up.Gaussian(2), method="learned")
+        scores.append(psnr(result, SCENE[inside]))
+    assert np.argmax(scores) == 0

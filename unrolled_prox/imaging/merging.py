@@ -186,7 +186,7 @@ class Burst:
     def unseen(self) -> Tensor:
         """Return where no frame has a valid pixel, on the result's pixels."""
         count = sum(self._moved(1 * valid, frame.shift, -1) for frame, valid in self._each())
-        return repeated(count == 0, self.factors)  # type: ignore[arg-type]
+        return repeated(count == 0, self.factors)
 
     def _each(self) -> Iterator[tuple[Frame, Tensor]]:
         for frame, bits in zip(self.frames, self.masks, strict=True):
