@@ -18,6 +18,8 @@ from tests.restoration.pictures import (
 )
 from unrolled_prox.methods.linear import Linear
 from unrolled_prox.methods.names import METHODS
+from unrolled_prox.methods.points import bright_points
+from unrolled_prox.noise.pixels import Pixels
 
 PSF = gaussian(1.2, 1.2)
 
@@ -41,6 +43,29 @@ def test_a_star_that_brightens_turns_the_method_gradually():
     ]
     assert (shares[0], shares[-1]) == (0, 1)
     assert np.abs(np.diff(shares)).max() <= 0.25
+
+
+@pytest.mark.parametrize("column", [40, 67])  # The second is just outside.
+def test_one_star_on_a_nebula_gets_the_calibrated_rule(column):
+    glow = 2000 * clouds((72, 72), 3)
+    glow[30, column] += 3e4
+    observed = counted(blurred(glow, PSF))[:64, 3:67]
+    observed[:, :9], observed[50, 20] = np.nan, np.nan
+    assert mixture(observed, PSF) == {"classical, calibrated": 1}
+
+
+@pytest.mark.parametrize(("ratio", "weight"), [(2.5, 0), (6, 1)])
+def test_a_peak_counts_against_the_sharpest_pit_and_a_line_does_not(ratio, weight):
+    scene = np.zeros((48, 48))
+    scene[10, 10], scene[10, 30], scene[36] = ratio, -1, 20
+    assert bright_points(Pixels(blurred(scene, PSF)[None]), PSF).weight == weight
+
+
+def test_bright_detail_on_a_dark_sky_is_left_to_the_learned_model():
+    observed = noisy(blurred(np.pad(photograph(68, 68)[40:, 40:], 18) + 10, PSF), 2)
+    assert mixture(observed, PSF) == {"learned": 1}
+    assert mixture(observed, PSF, method="classical") == {"classical, calibrated": 1}
+    assert mixture(observed, PSF, spacing=(1, 2)) == {"classical, calibrated": 1}
 
 
 @pytest.mark.parametrize(("holes", "share"), [(0.005, 1), (0.016, 0)])

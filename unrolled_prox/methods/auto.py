@@ -1,7 +1,8 @@
 """The two methods that choose among the others. Neither choice jumps as the data changes."""
 
+import copy
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from .base import Choice, Method
 from .binned import Binned
@@ -10,7 +11,8 @@ from .fitted import Fitted
 from .layered import Layered, is_layered
 from .learned import Learned
 from .linear import Linear
-from .scene import Scene
+from .points import bright_points
+from .scene import Objection, Scene
 from .trial import PARTS, tried
 
 # In fewer pixels than this, under a hundred are hidden, which tell nothing.
@@ -46,6 +48,7 @@ class Auto(Method):
 
     def decide(self, scene: Scene) -> Choice:
         network = Layered() if is_layered(scene) else Learned()
+        scene = _with_need_of_auto(scene)
         objection, (need, floored) = network.objection(scene), scene.need_of_floor
         methods: list[Method] = [network, Fitted(), Calibrated()]
         most = [_share(method, scene) for method in methods]
@@ -80,6 +83,27 @@ class Auto(Method):
     def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
         largest = Learned() if ndim == 2 else Classical()
         return largest.bytes_per_pixel(ndim, is_blurred, planes)
+
+
+def _with_need_of_auto(scene: Scene) -> Scene:
+    """Return the scene with the need of a floor that it has if the learned model is at hand.
+
+    Unlike the fitted rule, that model restores blurred objects on a dark ground better than the
+    calibrated rule does. It rings only round points.
+    """
+    if scene.psf is None or len(scene.shape) != 2 or len(scene.planes) > 1:
+        return scene
+    needs, (weight, words) = [bright_points(scene.planes[0], scene.psf)], scene.need_of_floor
+    if weight:
+        unfit = Learned().objection(_needing(scene, Objection(0.0, ""))).weight
+        needs = [replace(scene, psf=None).need_of_floor, *needs, Objection(weight * unfit, words)]
+    return _needing(scene, max(needs, key=lambda need: need.weight))
+
+
+def _needing(scene: Scene, need: Objection) -> Scene:
+    scene = copy.copy(scene)
+    vars(scene)["need_of_floor"] = need
+    return scene
 
 
 def _share(method: Method, scene: Scene) -> int:
