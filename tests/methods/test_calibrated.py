@@ -14,6 +14,7 @@ from unrolled_prox.io import read_psf
 from unrolled_prox.methods import calibrated
 from unrolled_prox.methods.reweighting import Easing, Reweighting, frozen
 from unrolled_prox.methods.slopes import Slopes
+from unrolled_prox.methods.softness import softness_of
 from unrolled_prox.operators.grid import Grid
 from unrolled_prox.operators.laplacian import Laplacian
 from unrolled_prox.training.scenes import random_scene
@@ -126,11 +127,37 @@ def test_untrained_the_network_is_the_rule():
     assert abs(up.restore(observed, PSF, method="calibrated") - rule).max() > 100
 
 
-def test_a_compact_psf_leaves_a_point_of_a_stack_half_its_light_in_one_voxel():
-    point, psf = np.pad([[[1e5]]], [(4, 4), (10, 10), (10, 10)]), gaussian(0.6, 0.8, 0.8)
+@pytest.mark.parametrize(("width", "share"), [(0.6, 1), (1.3, 1 / 1.6**2)])
+def test_a_point_of_a_stack_is_soft_unless_the_psf_shows_that_it_is_not(width, share):
+    point, psf = np.pad([[[1e5]]], [(4, 4), (10, 10), (10, 10)]), gaussian(0.6, width, width)
     x = up.restore(counted(blurred(point, psf) + 5, seed=58), psf) - 5
     assert x[4, 9:12, 9:12].sum() == pytest.approx(1e5, rel=0.05)
-    assert x[4, 10, 10] == pytest.approx(1e5 / 1.4**2, rel=0.1)
+    assert x[4, 10, 10] == pytest.approx(1e5 * share, rel=0.1)
+
+
+def speckled(share, noise, psf, seed=59):
+    """Return a stack whose scene has this share of its power in the finest band."""
+    rng, frequency = np.random.default_rng(seed), abs(np.fft.fftfreq(32))
+    gain = np.where(np.maximum.outer(frequency, frequency) > 0.3, share**0.5, 1)
+    scene = np.fft.ifft2(np.fft.fft2(rng.normal(size=(16, 32, 32))) * gain).real
+    return noisy(blurred(scene, psf, "wrap"), noise, seed + 1)[None]
+
+
+@pytest.mark.parametrize(
+    ("share", "noise", "is_soft"),
+    [(0.035, 0.003, True), (0.1, 0.003, False), (0.5, 0.45, False), (0.5, 0.65, True)],
+)
+def test_a_stack_is_sharp_if_its_finest_detail_stands_above_the_noise(share, noise, is_soft):
+    psf = gaussian(1.2, 0.5, 0.5)
+    assert softness_of(speckled(share, noise, psf), psf) == 0.3 * is_soft
+
+
+def test_a_cameras_pattern_and_a_band_that_is_not_passed_are_no_detail():
+    psf, wide = gaussian(1.2, 0.5, 0.5), gaussian(1.2, 3, 3)
+    assert softness_of(speckled(0.01, 0.003, psf) + noisy(np.zeros((32, 32)), 1), psf) == 0.3
+    assert {softness_of(speckled(0, 0.003, wide, seed), wide) for seed in range(4)} == {0.3}
+    assert softness_of(speckled(1, 0.003, psf)[:, :8], psf) == 0
+    assert softness_of(speckled(1, 0.003, psf)[:, :1], psf) == 0.3
 
 
 def test_working_in_place_changes_neither_the_result_nor_the_data():

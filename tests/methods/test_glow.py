@@ -2,13 +2,16 @@
 
 import numpy as np
 import pytest
+import torch
 from scipy import ndimage
 
 import unrolled_prox as up
 from tests.restoration.pictures import blurred, clouds, counted, gaussian, noisy, stars
 from unrolled_prox.io import read_psf
 from unrolled_prox.methods.calibrated_rule import Constants
+from unrolled_prox.methods.glow import Glow
 from unrolled_prox.noise.plateaus import lowest_plateau
+from unrolled_prox.operators.grid import Grid
 
 SEEING = read_psf("moffat:3.2")
 
@@ -29,6 +32,17 @@ def test_stars_on_a_nebula_keep_their_flux_and_dig_no_ring(camera):
     )
     assert ((x - level) / glow)[ring].min() > 0.7
     assert (x - level - glow)[core].sum() == pytest.approx(points.sum(), rel=0.05)
+
+
+def test_the_glow_follows_a_slope_into_a_ring():
+    glow = 100 + 60 * np.sin(np.arange(48) * 2 * np.pi / 48) * np.ones((48, 1))
+    point = np.roll(np.pad([[1e3]], (24, 23)), -2, 1)
+    x = torch.tensor(glow + point)[None, None]
+    core = up.Convolution(gaussian(1, 1)).on(Grid.of(x)).gram(Grid.of(x))
+    near, level = Glow.of(x, x < 0, core, torch.ones_like(x), Constants())
+    errors = abs(level.numpy() / glow - 1)[near > 0.5]
+    assert len(errors) > 60
+    assert errors.mean() < 0.05  # A weighted mean alone leaves 0.06.
 
 
 def test_a_bright_punctum_in_a_cell_digs_no_deep_ring():

@@ -3,7 +3,6 @@
 import itertools
 import math
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,8 +13,7 @@ from ..imaging.view import View
 from ..solvers.base import Solver
 from ..solvers.driver import solve
 from .base import Method, Objection, Run
-from .calibrated_rule import Stated, Traits, stated
-from .gathering import starting_steps
+from .calibrated_rule import Reading, Stated, stated
 from .grounded import Grounded, zero_floor
 from .learned import reporting
 from .reweighting import Reweighting, frozen
@@ -29,7 +27,7 @@ class Calibrated(Method):
     """The calibrated rule as a trained network, or untrained for a count or a tolerance.
 
     Attributes:
-        steps: The `starting_steps` to take.
+        steps: As in the `Reading`.
         has_ground: Whether x must be above the scene's `ground`.
         is_positive: Whether it must be above zero, where no other floor is known.
         fineness: How many times finer than the PSF needs the pixels are, or 1. A stack's planes
@@ -37,7 +35,8 @@ class Calibrated(Method):
         is_given: Whether the network is the user's, and not the shipped one.
         widths: Those that hold most of a stack's PSF. Full margins would be a third of its grid,
             so opposite faces share theirs beyond these, as far as no light can go round.
-        traits: A blurred stack's `Traits`.
+        traits: As in the `Reading`.
+        softness: Likewise.
     """
 
     steps: int = 0
@@ -47,6 +46,7 @@ class Calibrated(Method):
     is_given: bool = False
     widths: tuple[int, ...] = ()
     traits: tuple[float, ...] = ()
+    softness: float = 0.0
 
     name, label, joins_colours = "calibrated", "classical, calibrated", False
 
@@ -71,29 +71,30 @@ class Calibrated(Method):
         return Objection(max(1 - 2 * need, 0), "the scene has light everywhere")
 
     def suited_to(self, scene: Scene) -> "Calibrated":
-        steps, finds_floor = 0, scene.options.finds_floor
-        if scene.psf is not None:
-            steps = starting_steps(np.ptp(scene.sample) / scene.sigma, float((scene.psf**2).sum()))
-        has_ground, is_positive = finds_floor and scene.has_ground, scene.is_positive
-        method = Calibrated(steps, has_ground, is_positive, is_given=self.is_given)
-        if scene.psf is None or len(scene.shape) < 3:
+        options, psf = scene.options, scene.psf
+        method = Calibrated(
+            has_ground=options.finds_floor and scene.has_ground,
+            is_positive=scene.is_positive,
+            is_given=self.is_given,
+            **Reading.of(scene.planes[0], scene.sigma, psf)._asdict(),
+        )
+        if psf is None or len(scene.shape) < 3:
             return method
-        widths, traits = tuple(scene.options.widths), tuple(Traits.of(scene.sample, scene.sigma))
-        fineness = 1.0 if scene.options.spacing is None else _fineness(scene.psf)
-        return replace(method, fineness=fineness, widths=widths, traits=traits)
+        fineness = 1.0 if options.spacing is None else _fineness(psf)
+        return replace(method, fineness=fineness, widths=tuple(options.widths))
 
     def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
         return 220 if ndim == 3 and is_blurred else 400
 
     def __call__(self, view: View, run: Run) -> Estimate:
         view, networks = self._seen(view), run.networks
+        reading = Reading(self.steps, self.traits, self.softness)
         if run.iterations is None and run.tol is None:
             model: Any = networks.given if self.is_given else networks.calibrated
-            rule = partial(model.rule, traits=self.traits)
-            task = stated(view, self.steps, self.has_ground, run.strength, rule)
+            task = stated(view, reading, self.has_ground, run.strength, model.rule)
             with reporting(model.network, run, task.estimate):
                 return task.estimate(model.network(task.problem, task.start))
-        task = stated(view, self.steps, self.has_ground, run.strength)
+        task = stated(view, reading, self.has_ground, run.strength)
         return task.estimate(_solved(task, run))
 
     def _seen(self, view: View) -> View:

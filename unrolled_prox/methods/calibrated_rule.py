@@ -16,15 +16,15 @@ above it is hardly touched, and keeps its flux.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.nn import functional
 
-from .._arrays import Array
+from .._arrays import on_host, sample_of
 from ..functions.base import Term
 from ..functions.box import Box
 from ..functions.fidelity import broadcast_mask, valid_mean
@@ -33,11 +33,11 @@ from ..imaging.forward import Boundary, ForwardModel, ramped
 from ..imaging.light import Estimate, keeping_light
 from ..imaging.view import View
 from ..noise.laws import Noise
+from ..noise.pixels import Pixels
 from ..noise.spectrum import power_on
 from ..operators.bands import per_item
 from ..operators.base import Identity
 from ..operators.convolution import Convolution, Filter
-from ..operators.differences import plus_neighbours
 from ..operators.grid import Grid
 from ..operators.laplacian import Laplacian
 from ..solvers.problem import Problem
@@ -47,6 +47,7 @@ from .grounded import Grounded
 from .reweighting import Easing, local_mean
 from .scene import beyond
 from .slopes import Slopes
+from .softness import softened, softness_of
 
 
 class Constants(NamedTuple):
@@ -90,10 +91,6 @@ _POINT_ERROR = 0.03
 _KEPT = 0.95
 # Across planes this many pixels thick, the features of one say little of the next.
 _THICK = 1.5
-# Under a compact PSF a stack's noise reaches the finest detail, where a specimen has little.
-# So the scene is x with this weight on its neighbours in the plane, and H includes that blur. The
-# weight is what training finds. It fades as the PSF spreads, or thin walls under haze would merge.
-_SOFTNESS = 0.2
 
 
 class Stated(NamedTuple):
@@ -103,41 +100,57 @@ class Stated(NamedTuple):
     start: Tensor
     model: ForwardModel
     ground: Tensor
-    softness: Tensor | None
+    softness: float
 
     def estimate(self, x: Tensor) -> Estimate:
         """Return what an iterate says of the scene."""
         model, x = self.model, self.problem.project(x) + self.ground
-        scene = x if self.softness is None else _softened(x, self.softness)
+        scene = softened(x, self.softness) if self.softness else x
         return Estimate(model.cropped(scene), model.predicted(x), model.cropped(self.ground), scene)
 
 
-class Traits(NamedTuple):
-    """What a whole stack is like. Each is about 0 for a usual one, and stays within ±1.5."""
+class Reading(NamedTuple):
+    """What the rule reads from a whole image, so that all of its tiles agree.
 
-    brightness: float = 0.0
-    sparsity: float = 0.0
+    Attributes:
+        steps: The `starting_steps` to take.
+        traits: How bright and how sparse a stack is: about 0 for a usual one, and within ±1.5.
+        softness: A stack's `softness_of`.
+    """
+
+    steps: int = 0
+    traits: tuple[float, ...] = ()
+    softness: float = 0.0
 
     @classmethod
-    def of(cls, values: Array, sigma: float) -> "Traits":
-        """Measure its values' spread over the noise, and how much of that is due to a few."""
-        deviations = abs(values - values.mean()) + 1e-3 * sigma
-        spread = float((deviations**2).mean()) ** 0.5
-        logs = math.log(spread / sigma) - 1.6, 5 * math.log(spread / float(deviations.mean())) - 1.3
-        return cls(*(round(min(max(log, -1.5), 1.5), 2) for log in logs))
+    def of(cls, pixels: Pixels, sigma: float, psf: np.ndarray | None) -> "Reading":
+        """Read patches on the host, given their noise's root mean square."""
+        if psf is None:
+            return cls()
+        values, valid, *_ = pixels
+        sample = sample_of(values, valid).astype(float)
+        steps = starting_steps(np.ptp(sample) / sigma, float((psf**2).sum()))
+        if psf.ndim < 3:
+            return cls(steps)
+        # The values' spread over the noise, and how much of that spread is due to a few.
+        deviations = abs(sample - sample.mean()) + 1e-3 * sigma
+        spread = math.sqrt((deviations**2).mean())
+        logs = math.log(spread / sigma) - 1.6, 5 * math.log(spread / deviations.mean()) - 1.3
+        traits = tuple(round(min(max(log, -1.5), 1.5), 2) for log in logs)
+        values = values if valid is None else np.where(valid, values, np.median(sample))
+        return cls(steps, traits, softness_of(values, psf))
 
 
 class CalibratedRule(nn.Module):
     """The learned factors on the `Constants`, for pictures and for stacks.
 
-    Each logarithm is linear in how thinly the PSF spreads its light, and in a stack's `Traits`.
-    They read no pixel, so all tiles of an image agree.
+    Each logarithm is linear in how thinly the PSF spreads its light, and in a stack's traits.
     """
 
     def __init__(self) -> None:
         super().__init__()
-        # Pictures have the first two rows, and stacks the rest.
-        self.table = nn.Parameter(torch.zeros(4 + len(Traits._fields), len(Constants._fields)))
+        # Pictures have the first two rows, and stacks the next two and one for each trait.
+        self.table = nn.Parameter(torch.zeros(6, len(Constants._fields)))
 
     def forward(self, psf: Tensor | None, like: Tensor, traits: Sequence[float]) -> Constants:
         axes, table = Grid.of(like).axes, self.table.to(like)
@@ -154,18 +167,15 @@ class CalibratedRule(nn.Module):
 
     def restored(self, view: View, network: nn.Module) -> Tensor:
         """Return a network's estimate of a view that no survey has seen, taken to have a ground."""
-        values, psf, steps, traits = view.values.detach(), view.instrument.psf, 0, Traits()
+        values, psf, reading = view.values.detach(), view.instrument.psf, Reading()
         if psf is not None:
             mean = valid_mean(values, view.valid)
-            sigma = view.noise.law.variance(mean).sqrt().detach()
-            values = (
-                values if view.valid is None else values.where(view.valid, per_item(mean, values))
-            )
-            peak = (values.flatten(1).amax(1) - values.flatten(1).amin(1)) / sigma
-            energy = (psf * psf).sum(Grid.of(values).axes)
-            steps = starting_steps(float(peak.max()), float(energy.detach().min()))
-            traits = Traits.of(values, float(sigma.mean()))
-        task = stated(view, steps, True, 1.0, partial(self, traits=traits))
+            sigma = float(view.noise.law.variance(mean).detach().mean().sqrt())
+            if view.valid is not None:
+                values = values.where(view.valid, per_item(mean, values))
+            kernel = psf.reshape(-1, *psf.shape[2 - values.ndim :]).mean(0)
+            reading = Reading.of(Pixels(on_host(values[:, 0])), sigma, on_host(kernel))
+        task = stated(view, reading, True, 1.0, self)
         return keeping_light(view, task.estimate(network(task.problem, task.start))).scene
 
 
@@ -184,21 +194,19 @@ def each_channel(
 
 def stated(
     view: View,
-    steps: int,
+    reading: Reading,
     has_ground: bool,
     strength: float,
-    rule: Callable[..., Constants] | None = None,
+    rule: CalibratedRule | None = None,
 ) -> Stated:
-    """Return the problem, with a start of so many `starting_steps`. Without a rule, untrained."""
-    psf, softness = view.instrument.psf, None
-    if psf is not None and view.values.ndim == 5:
-        energies = (psf * psf).sum((-3, -2, -1)).reshape(len(psf) if psf.ndim > 3 else 1, -1)
-        softness = _SOFTNESS * (energies.mean(1) / COMPACT_ENERGY).clamp_max(1)
-        psf = _softened(functional.pad(psf, [1] * 4), softness)
+    """Return the problem and its start. Without a rule, the `Constants` are the untrained ones."""
+    steps, traits, softness = reading
+    if softness and (psf := view.instrument.psf) is not None:
+        psf = softened(functional.pad(psf, [1] * 4), softness)
         view = view._replace(instrument=view.instrument._replace(psf=psf))
     grounded, least = Grounded.of(view), view.least
     ground, model, seen = grounded.ground, grounded.model, grounded.seen
-    o = Constants() if rule is None else rule(model.psf, view.values)
+    o = Constants() if rule is None else rule(model.psf, view.values, traits)
     if least is not None:
         ground = ground.maximum(per_item(least, ground)) if has_ground else per_item(least, ground)
     elif not has_ground:  # far below anything that the blur can hide
@@ -245,13 +253,6 @@ def stated(
     eta = o.floor_eta * typical * mean(passed)
     terms.append(Term(Box(floor), Identity(), eta.flatten()))
     return Stated(Problem(*terms), start, model, ground, softness)
-
-
-def _softened(array: Tensor, softness: Tensor) -> Tensor:
-    weight = per_item(softness, array)
-    for axis in (-2, -1):
-        array = plus_neighbours(array, array, axis, weight)
-    return array / (1 + 2 * weight) ** 2
 
 
 def _variances(view: View, grounded: Grounded) -> tuple[Tensor, Tensor]:

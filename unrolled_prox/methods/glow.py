@@ -43,9 +43,9 @@ class Glow(NamedTuple):
         grid = Grid.of(x)
 
         def filtered(array: Tensor, transfer: Tensor) -> Tensor:
-            return grid.array(grid.spectrum(array).mul_(transfer)).abs_()
+            return grid.array(grid.spectrum(array).mul_(transfer))
 
-        around, sigma = filtered(x, core * core), variance.sqrt()
+        around, sigma = filtered(x, core * core).abs_(), variance.sqrt()
         spread = torch.add(x, around, alpha=-_SHARPNESS).sub_(o.faintest * sigma).relu_()
         spread = filtered(spread, core * core)
         level = (o.ring_noise * sigma).add_((around - spread).relu_(), alpha=_RING_SHARE)
@@ -54,4 +54,7 @@ class Glow(NamedTuple):
         # The core applied once, twice and so on, in falling shares, reaches across any ring.
         wide = core / (1 + o.glow_reach * (1 - core))
         weights = free.square().masked_fill_(unseen, 0)
-        return cls(1 - free, filtered(weights * x, wide) / (filtered(weights, wide) + 1e-4))
+        total = filtered(weights, wide).abs_() + 1e-4
+        level = filtered(weights * x, wide) / total
+        # A mean is too low on the bright side of a slope. The mean of what it left mends that.
+        return cls(1 - free, (level + filtered(weights * (x - level), wide) / total).abs_())

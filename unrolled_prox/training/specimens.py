@@ -74,8 +74,9 @@ def confocal(rng: Rng) -> Simulation:
 
 
 def widefield(rng: Rng) -> Simulation:
-    """A wide-field stack, with haze from beyond its faces."""
-    voxel = (rng.uniform(0.15, 0.3), *[rng.uniform(0.08, 0.13)] * 2)
+    """A wide-field stack, with haze from beyond its faces. One in four has coarse voxels."""
+    coarseness = rng.uniform(1.5, 3) if rng.random() < 1 / 4 else 1
+    voxel = tuple(coarseness * np.repeat(rng.uniform((0.15, 0.08), (0.3, 0.13)), (1, 2)))
     return _specimen(rng, (18, 36, 36), voxel, (25, 33), 1, log_uniform(rng, 50, 8000))
 
 
@@ -126,7 +127,7 @@ def _tissue(rng: Rng, shape: Shape, voxel: tuple[float, ...]) -> np.ndarray:
         details = details.reshape(shape[0], parts, *shape[1:]).mean(1)
         details = details * (radius < rng.uniform(1, 3)) / (details.max() + 1e-9)
         scene = scene * log_uniform(rng, 5e-4, 5e-2) + details
-    softness = (rng.uniform(0.03, 0.11) * per_micron).clip(0.5, None)
+    softness = (rng.uniform(0.03, 0.11) * per_micron).clip(0.3, None)
     return ndimage.gaussian_filter(scene + 1e-4, softness)
 
 
@@ -134,12 +135,13 @@ def _lens(
     planes: int, side: int, voxel: tuple[float, ...], na: float, aberration: float
 ) -> np.ndarray:
     """Return the scalar PSF of an objective in oil, at 550 nm. Lengths are in µm."""
-    squared = np.add.outer(*[np.fft.fftfreq(96, voxel[-1]) ** 2] * 2)
+    parts = math.ceil(voxel[-1] / 0.18)  # The grid must hold the whole pupil.
+    squared = np.add.outer(*[np.fft.fftfreq(96 * parts, voxel[-1] / parts) ** 2] * 2)
     radius = squared / (na / 0.55) ** 2
     depth = voxel[0] * (np.arange(planes) - planes // 2)[:, None, None]
     phase = 2 * np.pi * depth * np.sqrt(((1.51 / 0.55) ** 2 - squared).clip(0))
     pupil = (radius <= 1) * np.exp(1j * (phase + 6 * aberration * radius * (radius - 1)))
-    kept = np.arange(side) - side // 2
+    kept = parts * (np.arange(side) - side // 2)
     return abs(np.fft.ifft2(pupil)[:, kept][:, :, kept]) ** 2
 
 

@@ -1,0 +1,60 @@
+"""How soft a stack's scene is taken to be, and the blur that makes it so.
+
+Most specimens have little detail as fine as a voxel, and noise has much. So the scene is x with a
+weight on its neighbours in the plane, and H includes that blur. It would merge walls that are one
+voxel thin, so it goes if the data shows that the scene has such detail.
+"""
+
+import numpy as np
+from scipy import fft
+from torch import Tensor
+
+from ..operators.differences import plus_neighbours
+from .scene import beyond
+
+# On simulated specimens the gain levels off at this weight.
+_WEIGHT = 0.3
+# Bands of frequency in the plane, in cycles per pixel.
+_MIDDLE, _FINEST = (1 / 8, 1 / 4), (1 / 3, 1 / 2)
+# Simulated specimens that lose by softening have more than this share of the middle band's power
+# in the finest. It counts only as far as it exceeds so many of its standard errors.
+_SHARP, _DOUBT = 0.06, 3.0
+# With fewer voxels along an axis, a band is empty or the noise cannot be told from the scene.
+_FEWEST = 8
+
+
+def softness_of(stacks: np.ndarray, psf: np.ndarray) -> float:
+    """Return the neighbours' weight for `(patch, plane, row, column)` observations."""
+    shape = stacks.shape[1:]
+    if min(shape) < _FEWEST:
+        return _WEIGHT
+    cut = [slice(max(m - n, 0) // 2, (m + n) // 2) for m, n in zip(psf.shape, shape, strict=True)]
+    window = np.outer(*[np.sin(np.pi * (np.arange(n) + 0.5) / n) for n in shape[1:]])
+    # What all planes share is left out, as it may be the camera's own pattern.
+    power = (abs(fft.rfftn(stacks * window.astype("f4"), shape)[:, 1:]) ** 2).mean(0, float)
+    passed = abs(fft.rfftn(psf[*cut], shape)[1:]) ** 2
+    frequency = np.maximum(abs(fft.fftfreq(shape[1]))[:, None], fft.rfftfreq(shape[2]))
+    bands = [(low < frequency) & (frequency <= high) for low, high in (_MIDDLE, _FINEST)]
+    (middle, _), (finest, error) = (_scene_power(power[:, b], passed[:, b]) for b in bands)
+    # No scene is sharper than points. A fit that says so is of a band that the PSF hardly passes.
+    share = (min(finest, middle) - _DOUBT * error) / middle if middle > 0 else 0
+    return round(_WEIGHT * (1 - beyond(share, _SHARP)), 2)
+
+
+def softened(array: Tensor, softness: float) -> Tensor:
+    """Blur each plane by [softness, 1, softness] along both of its axes, keeping the sum."""
+    for axis in (-2, -1):
+        array = plus_neighbours(array, array, axis, softness)
+    return array / (1 + 2 * softness) ** 2
+
+
+def _scene_power(power: np.ndarray, passed: np.ndarray) -> tuple[float, float]:
+    """Fit power = S·passed + noise, and return S with its standard error.
+
+    Both are `(frequency in depth, frequency in the plane)`. Planes have independent noise, so it
+    is the same along the first axis, and neither its level nor its colour need be known.
+    """
+    passed = passed - passed.mean(0)
+    total = float((passed**2).sum()) + 1e-300
+    noise = np.median(power, 0) / np.log(2)  # Its power has an exponential law.
+    return float((power * passed).sum()) / total, float(np.linalg.norm(noise * passed)) / total
