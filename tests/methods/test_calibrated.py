@@ -14,7 +14,7 @@ from unrolled_prox.io import read_psf
 from unrolled_prox.methods import calibrated
 from unrolled_prox.methods.reweighting import Easing, Reweighting, frozen
 from unrolled_prox.methods.slopes import Slopes
-from unrolled_prox.methods.softness import softness_of
+from unrolled_prox.methods.softness import softened, softness_of
 from unrolled_prox.operators.grid import Grid
 from unrolled_prox.operators.laplacian import Laplacian
 from unrolled_prox.training.scenes import random_scene
@@ -158,6 +158,15 @@ def test_a_cameras_pattern_and_a_band_that_is_not_passed_are_no_detail():
     assert {softness_of(speckled(0, 0.003, wide, seed), wide) for seed in range(4)} == {0.3}
     assert softness_of(speckled(1, 0.003, psf)[:, :8], psf) == 0
     assert softness_of(speckled(1, 0.003, psf)[:, :1], psf) == 0.3
+
+
+@pytest.mark.parametrize(("width", "passes"), [(2.9, 1), (4, 8), (9, 16)])
+def test_under_a_psf_that_is_many_pixels_wide_the_scene_is_softer(width, passes):
+    softness = softness_of(np.zeros((1, 4, 4, 4)), gaussian(0.5, width, width))
+    point = softened(torch.tensor(np.pad([[[[1.0]]]], [(0, 0)] * 2 + [(20, 20)] * 2)), softness)
+    assert float(point.sum()) == pytest.approx(1)
+    variance = point.sum((0, 1, 2)).numpy() @ np.arange(-20, 21) ** 2
+    assert variance == pytest.approx(passes * 0.6 / 1.6, rel=0.12)
 
 
 def test_working_in_place_changes_neither_the_result_nor_the_data():

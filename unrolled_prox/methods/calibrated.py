@@ -1,11 +1,9 @@
 """The classical method for skies, stacks and all else that lies on a floor."""
 
 import itertools
-import math
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
-import numpy as np
 from torch import Tensor
 
 from ..imaging.light import Estimate
@@ -18,6 +16,7 @@ from .grounded import Grounded, zero_floor
 from .learned import reporting
 from .reweighting import Reweighting, frozen
 from .scene import Scene
+from .softness import fineness_of
 
 ITERATIONS = 30
 
@@ -80,7 +79,7 @@ class Calibrated(Method):
         )
         if psf is None or len(scene.shape) < 3:
             return method
-        fineness = 1.0 if options.spacing is None else _fineness(psf)
+        fineness = 1.0 if options.spacing is None else fineness_of(psf)
         return replace(method, fineness=fineness, widths=tuple(options.widths))
 
     def bytes_per_pixel(self, ndim: int, is_blurred: bool, planes: int) -> float:
@@ -105,13 +104,6 @@ class Calibrated(Method):
             extents = [min(e, max(e // 2, w)) for e, w in zip(extents, self.widths, strict=True)]
         instrument = view.instrument._replace(spacing=spacing or None, extents=extents)
         return (zero_floor(view) if self.is_positive else view)._replace(instrument=instrument)
-
-
-def _fineness(psf: np.ndarray) -> float:
-    """Return σ in pixels of the Gaussian that is as wide as the PSF's brightest plane, or 1."""
-    plane = psf[psf.max((1, 2)).argmax()]
-    area = np.count_nonzero(plane > plane.max() / 2)
-    return max(round(math.sqrt(area / (2 * math.pi * math.log(2))), 1), 1.0)
 
 
 def _solved(task: Stated, run: Run) -> Tensor:

@@ -47,7 +47,7 @@ from .grounded import Grounded
 from .reweighting import Easing, local_mean
 from .scene import beyond
 from .slopes import Slopes
-from .softness import softened, softness_of
+from .softness import passes_of, softened, softness_of
 
 
 class Constants(NamedTuple):
@@ -105,7 +105,7 @@ class Stated(NamedTuple):
     def estimate(self, x: Tensor) -> Estimate:
         """Return what an iterate says of the scene."""
         model, x = self.model, self.problem.project(x) + self.ground
-        scene = softened(x, self.softness) if self.softness else x
+        scene = softened(x, self.softness)
         return Estimate(model.cropped(scene), model.predicted(x), model.cropped(self.ground), scene)
 
 
@@ -202,7 +202,7 @@ def stated(
     """Return the problem and its start. Without a rule, the `Constants` are the untrained ones."""
     steps, traits, softness = reading
     if softness and (psf := view.instrument.psf) is not None:
-        psf = softened(functional.pad(psf, [1] * 4), softness)
+        psf = softened(functional.pad(psf, [passes_of(softness)] * 4), softness)
         view = view._replace(instrument=view.instrument._replace(psf=psf))
     grounded, least = Grounded.of(view), view.least
     ground, model, seen = grounded.ground, grounded.model, grounded.seen
