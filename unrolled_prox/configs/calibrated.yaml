@@ -1,4 +1,4 @@
-# The shipped network of the calibrated rule, trained on simulated skies and stacks.
+# The first stage of the calibrated rule's shipped network, on simulated skies and stacks.
 #   unrolled-prox train calibrated
 version: 1
 model:

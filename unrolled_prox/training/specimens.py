@@ -73,6 +73,20 @@ def confocal(rng: Rng) -> Simulation:
     return _specimen(rng, (14, 40, 40), voxel, size, 2, log_uniform(rng, 10, 2000))
 
 
+def puncta(rng: Rng) -> Simulation:
+    """A confocal stack of a cell with a few far brighter points, judged on the cell's scale."""
+    voxel, shape = (rng.uniform(0.12, 0.25), *[rng.uniform(0.045, 0.1)] * 2), (12, 32, 32)
+    psf = _lens(9, 17, voxel, rng.uniform(1.1, 1.42), 0) ** 2
+    texture = ndimage.gaussian_filter(rng.normal(size=shape), 3)
+    cell = np.pad(np.exp(0.15 * texture / texture.std())[:, 3:-3, 3:-3], [(0, 0), (3, 3), (3, 3)])
+    places = tuple(rng.integers((3, 7, 7), (9, 25, 25), (rng.integers(1, 6), 3)).T)
+    cell[places] += np.exp(rng.uniform(3.5, 7, len(places[0])))
+    level = log_uniform(rng, 10, 1000)
+    truth = level * ndimage.gaussian_filter(cell + 0.03, 0.5)
+    light = ndimage.convolve(truth, psf / psf.sum())
+    return Simulation(rng.poisson(light), psf, {"spacing": voxel}, truth, 0, level)
+
+
 def widefield(rng: Rng) -> Simulation:
     """A wide-field stack, with haze from beyond its faces. One in four has coarse voxels."""
     coarseness = rng.uniform(1.5, 3) if rng.random() < 1 / 4 else 1
@@ -87,7 +101,7 @@ def section(rng: Rng) -> Simulation:
 
 
 KINDS: dict[str, Callable[[Rng], Simulation]] = {
-    kind.__name__: kind for kind in (sky, confocal, widefield, section)
+    kind.__name__: kind for kind in (sky, confocal, puncta, widefield, section)
 }
 
 
