@@ -26,7 +26,7 @@ def bright_points(pixels: Pixels, psf: np.ndarray) -> Objection:
 
     values, valid, *_ = pixels
     if valid is None:
-        light, counts = smoothed(values), True
+        light, counts = smoothed(values), np.array(True)
     else:
         weight = smoothed(valid)
         light, counts = smoothed(values * valid) / (weight + 1e-30), weight > 0.5
@@ -37,5 +37,5 @@ def bright_points(pixels: Pixels, psf: np.ndarray) -> Objection:
     twist = (a[:, 2:, 2:] + a[:, :-2, :-2] - a[:, 2:, :-2] - a[:, :-2, 2:]) / 2
     mean, gap = down + across, np.sqrt((down - across) ** 2 + twist**2)
     peak, pit = ((sign * mean - gap).max(where=counts, initial=0) for sign in (-1, 1))
-    weight = beyond(peak / pit if pit else math.inf if peak else 0, _PEAK_OVER_PIT)
-    return Objection(weight, "it shows points of light on a glow")
+    ratio = peak / pit if pit else math.inf if peak else 0
+    return Objection(beyond(ratio, _PEAK_OVER_PIT), "it shows points of light on a glow")

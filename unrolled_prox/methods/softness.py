@@ -16,7 +16,7 @@ from .scene import beyond
 
 # On simulated specimens the gain levels off at this weight.
 _WEIGHT = 0.3
-# The rule is trained on PSFs of up to about this σ in pixels. Under a wider one it gathers noise into
+# The rule is trained on PSFs of up to this σ in pixels. Under a wider one it gathers noise into
 # beads, so the blur is applied once more for each pixel² that σ² is larger, up to so many times.
 _FINE, _MOST_PASSES = 3.0, 16
 # Bands of frequency in the plane, in cycles per pixel.
