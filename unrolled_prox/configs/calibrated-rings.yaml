@@ -5,12 +5,14 @@ version: 1
 seed: 1
 model:
   weights: runs/calibrated/model.safetensors
-simulations: [puncta, widefield, sky, puncta, confocal, widefield, confocal]
+  freeze: [step, relaxation, threshold]  # Skies share these, and stay as they are.
+simulations: [puncta, widefield, confocal]
 optimisation:
-  steps: 42
+  steps: 30
   learning_rate: 0.02
   warmup: 5
   decay_share: 0.6
   clip: 0.7
 batch_size: 3
-validate_every: 42
+validate_every: 30
+checkpoint_every: 5
