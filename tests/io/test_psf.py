@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 from astropy.convolution import AiryDisk2DKernel, Moffat2DKernel
@@ -90,6 +92,18 @@ def test_grey_psf_saved_as_colour(tmp_path):
 def test_table_reads_alike_however_it_was_saved(tmp_path, text, encoding):
     (path := tmp_path / "psf.csv").write_bytes(text.encode(encoding))
     np.testing.assert_allclose(read_psf(path), TABLE / TABLE.sum())
+
+
+@pytest.mark.parametrize("separator", ",;\t")
+@pytest.mark.parametrize(("side", "line"), [("last", "{},{},\r\n"), ("first", ",{},{}\n")])
+def test_an_empty_column_that_would_make_the_table_square_is_named(tmp_path, side, line, separator):
+    lines = [line.replace(",", separator).format(*row) for row in TABLE[:, :2]]
+    (path := tmp_path / "psf.csv").write_text("".join(lines), newline="")
+    with pytest.warns(UserWarning, match=f"psf.csv: the {side} column is empty.*3 rows of 2"):
+        np.testing.assert_allclose(read_psf(path), TABLE[:, :2] / TABLE[:, :2].sum())
+    path.write_text("".join(lines[:2]), newline="")
+    with warnings.catch_warnings(action="error"):
+        np.testing.assert_allclose(read_psf(path), TABLE[:2, :2] / TABLE[:2, :2].sum())
 
 
 def test_whole_numbers_that_count_are_not_taken_for_labels(tmp_path):

@@ -3,6 +3,7 @@
 import csv
 import re
 import unicodedata
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -32,9 +33,19 @@ def read_table(path: Path) -> Image:
     try:
         heading, rows, separator = _rows(text)
         numbers = _numbers(rows, separator)
-        return on_grid(heading, numbers) or Image(numbers, "YX")
+        if listed := on_grid(heading, numbers):
+            return listed
     except (BadFile, csv.Error) as error:
         raise ValueError(f"{path}: {error}") from None
+    # Exports often end each line with a separator, but a PSF is seldom one column short of square.
+    line, (height, width) = text.split("\n")[rows[0][0] - 1].strip(' \r"'), numbers.shape
+    if height == width + 1 > 2 and line.startswith(separator) != line.endswith(separator):
+        warnings.warn(
+            f"{path}: the {'last' if line.endswith(separator) else 'first'} column is empty, so "
+            f"the PSF has {height} rows of {width} values; if it is square, fill that column in",
+            stacklevel=2,
+        )
+    return Image(numbers, "YX")
 
 
 def _rows(text: str) -> tuple[list[str], list[Row], str]:
