@@ -80,6 +80,15 @@ def test_stars_on_ragged_clouds_give_their_psf():
     assert error(estimate_psf(frame), star(SEEING)) < 0.15
 
 
+@pytest.mark.filterwarnings("ignore:the PSF is rough")
+def test_a_few_faint_stars_on_clouds_keep_their_wings_and_take_on_no_cloud():
+    for seed in range(3):
+        clouds = ndimage.gaussian_filter(np.random.default_rng(seed).normal(size=(160, 160)), 5)
+        frame = sky(SEEING, 5, fluxes=(3.9, 4.3), seed=seed)
+        psf = estimate_psf(frame + 150 * np.exp(0.6 * clouds / clouds.std()), kind="stars")
+        assert error(psf, star(SEEING)) < 0.15
+
+
 def test_faint_stars_get_a_warning():
     with pytest.warns(UserWarning, match="faint"):
         estimate_psf(sky(SEEING, 6, fluxes=(3.3, 3.4)))

@@ -49,6 +49,11 @@ def cut_out(field: Field, points: list[Source], sources: list[Source], core: np.
     noises = (
         np.hypot([_noises_round(field, point, reach) for point in points], 0.1 * others) / heights
     )
+    if core.ndim == 2:
+        # A nebula's clouds count as the white noise that would be as rough once smoothed.
+        clouds = ndimage.gaussian_filter(np.nan_to_num(images), (0, 1, 1))
+        clouds = clouds[:, rim(core.shape, reach, reach)].std(1) / smoothed_noise(1, 2)
+        noises = np.maximum(noises, clouds[:, None, None])
     variances = noises**2 + field.quantum / heights * np.nan_to_num(quantile(images, 0.5)).clip(0)
     is_foreign = _is_foreign(images, variances) | (others > 0.02 * heights)
     images[is_foreign & (core < 0.1)] = np.nan

@@ -4,7 +4,7 @@ import math
 import warnings
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, optimize
 
 from .cut_outs import MISMATCH, cut_out, quantile, rim
 from .field import Field, bulk, smoothed_noise
@@ -16,6 +16,9 @@ _MOST_POINTS, _MOST_SAMPLES = 100, 1 << 23
 # A stack's ground is read plane by plane, to this share of the noise, which no smoothing lowers.
 _GROUND_ERROR = 0.06
 _LEAST_SIGNAL = 100  # Under this the wings are lost in the noise.
+# A Moffat's usual 1/β, and the share by which even a good one is wrong in the wings.
+_WINGS, _LEAST_MISFIT = 0.25, 0.1
+_NO_MOFFAT = 0.5  # From this misfit on it is another shape, such as a defocused mirror's ring.
 
 
 def stacked(field: Field, points: list[Source], sources: list[Source]) -> np.ndarray:
@@ -37,7 +40,10 @@ def stacked(field: Field, points: list[Source], sources: list[Source]) -> np.nda
     weights = np.where(np.isnan(images), 0, 1 / (errors * excess**2))
     shares = weights / np.maximum(weights.sum(0), np.finfo(float).tiny)
     mean, noise = np.nansum(shares * images, 0), np.linalg.norm(shares * noises, axis=0)
-    psf = cropped(significant(mean, noise, rim(core.shape, np.array(core.shape) // 2, widths)))
+    psf = significant(mean, noise, is_rim := rim(core.shape, np.array(core.shape) // 2, widths))
+    if psf.ndim == 2:
+        psf = _with_wings(psf, mean, core, float(np.median(noise[is_rim])))
+    psf = cropped(psf)
     return psf / psf.sum()
 
 
@@ -68,6 +74,36 @@ def significant(psf: np.ndarray, noise: np.ndarray, is_rim: np.ndarray) -> np.nd
         is_kept = labels == np.bincount(labels.ravel(), (psf * (labels > 0)).ravel()).argmax()
         kept = (kept + rest * is_kept).clip(0)
     return kept
+
+
+def _with_wings(psf: np.ndarray, mean: np.ndarray, core: np.ndarray, noise: float) -> np.ndarray:
+    """Follow the Moffat that fits the core wherever the noise is larger than its likely error.
+
+    It is fitted to the slopes of the stars' `mean`, less their average, so a tilted ground is lost.
+    """
+    (y, x), near = np.indices(core.shape) - np.array(core.shape)[:, None, None] // 2, core**0.2
+
+    def moffat(values: np.ndarray) -> np.ndarray:
+        height, down, across, shear, wings = values
+        squares = (down * y + shear * x) ** 2 + (across * x) ** 2
+        return height * (1 + wings * squares) ** (-1 / wings)
+
+    def slopes(image: np.ndarray) -> np.ndarray:
+        return np.ravel([near * (s - np.average(s, weights=near**2)) for s in np.gradient(image)])
+
+    steepness = math.sqrt(math.pi / core.sum())
+    fit = optimize.least_squares(
+        lambda values: np.append(slopes(moffat(values) - mean), noise * (values[-1] / _WINGS - 1)),
+        [1, steepness, steepness, 0, _WINGS],
+        bounds=([0, 0, 0, -np.inf, _WINGS / 25], [np.inf] * 4 + [2 * _WINGS]),
+    )
+    model, excess = moffat(fit.x), max(2 * fit.cost - ((noise * near) ** 2).sum(), 0)
+    misfit = max(math.sqrt(excess) / np.linalg.norm(slopes(mean)), _LEAST_MISFIT)
+    if misfit > _NO_MOFFAT:
+        return psf
+    # What stands well out of the noise is real, even where the Moffat has no light.
+    leeway = misfit * np.maximum(model, psf - 2 * noise)
+    return model + (psf - model) * (leeway / np.hypot(leeway, noise)) ** 2
 
 
 def cropped(psf: np.ndarray) -> np.ndarray:
