@@ -63,6 +63,22 @@ def test_striped_cloth_is_not_taken_for_a_shake():
     assert up.estimate_psf(shot(cloth, [[1]])[0]).shape == (1, 1)
 
 
+def test_bent_stripes_count_as_a_pattern_but_a_streaks_ridge_does_not():
+    y, x = np.mgrid[:128, :128]
+    stripes = 30 * np.sin(1.2 * y + 1.2 * x + 6 * np.sin(x / 17) * np.cos(y / 23))
+    judge = judge_of(shot(SMALL + stripes, [[1]])[0])
+    hill = (judge.down - 1.2).hypot(judge.across - 1.2) < 0.2
+    assert judge.peaks[hill].median() > 10
+    assert judge_of(shot(GREY, np.ones((1, 41)))[0]).peaks[8:40, 0].median() < 1.5
+
+
+def test_the_joints_round_a_brick_are_no_shake():
+    y, x = np.mgrid[:150, :150]
+    y, x = y + 0.04 * x, x + 37 * ((y + 0.04 * x) // 31)
+    wall = 70 + 110 * ((y % 31 < 3) | (x % 83 < 3)) + 0.03 * GREY[:, :150, :150]
+    assert max(up.estimate_psf(shot(wall, read_psf("disk:2"), 2)[0]).shape) < 16
+
+
 def test_the_joints_of_a_wall_are_no_stars():
     assert up.estimate_psf(shot(data.brick()[None, 200:360, 100:260], [[1]], 2)[0]).shape == (1, 1)
 

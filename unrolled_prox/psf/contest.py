@@ -46,11 +46,14 @@ _HOPELESS = 0.02
 _REFUTED = 0.25
 # Lamps differ in flux, by at least this deviation of its logarithm. Letters and dots do not.
 _VARIETY = 0.2
-# A Gaussian of this σ costs a shaken picture up to about the second number, in nats per pixel, and
-# striped cloth up to 1. A trail gains on the cloth at most the third's share of the excess.
-_SLIGHT_BLUR, _USUAL_DETAIL, _MIMICRY = 1.2, 0.35, 0.2
+# What a Gaussian of this σ costs a picture, in nats per pixel, is its fine detail: up to 3 for
+# print. A trail that takes on the strokes gains up to the second number times the square of that.
+_SLIGHT_BLUR, _MIMICRY = 1.2, 0.07
 # A shape with this share of its light in 3×3 samples may be no more than a lens's softness.
 _COMPACT = 0.75
+# A shape that spans a share s of the judged pixels may be a part of the scene, such as the joints
+# round a brick. It needs a further lead of s² times this.
+_BULK = 60
 # The borders of the judged view, and the slightest error, tell against a kernel over this side.
 _LONG = JUDGED_SIDE // 6
 _POINT = np.ones((1, 1))
@@ -115,36 +118,36 @@ def _winner(
 ) -> Candidate:
     """Return the best blur, with its evidence less what it may owe to a sharp scene."""
 
-    def doubted(rival: Candidate, is_smooth: bool = False) -> Candidate:
-        """Any soft scene suits a smooth or compact shape a little, so that needs a strong lead."""
-        doubt = (_STRONG - CLEAR) * (is_smooth or _core(rival.psf) > _COMPACT)
-        return rival._replace(evidence=rival.evidence - doubt)
+    def doubted(rival: Candidate, doubt: float = 0) -> Candidate:
+        doubt += _BULK * (_area(rival.psf) / judge.pixels) ** 2
+        return rival._replace(
+            evidence=rival.evidence - doubt - soft * (_core(rival.psf) > _COMPACT)
+        )
 
+    # Any soft scene suits a smooth or compact shape a little, so that needs a strong lead.
+    soft = _STRONG - CLEAR
     detail = max(sharp - judge(softness(_SLIGHT_BLUR)), 0)
-
-    def unmimicked(shake: Candidate) -> Candidate:
-        """A free shape can mimic a fine pattern, the more the more detail the picture has.
-
-        Specks that lie apart from its trail may account for all of that detail.
-        """
-        mimicry = max(_MIMICRY * (detail - _USUAL_DETAIL), _scattered(shake.psf) * detail)
-        return doubted(shake._replace(evidence=shake.evidence - mimicry))
-
     shakes = _shakes(photograph, judge, sharp)
-    shake, best = _best(shakes), _best([*map(unmimicked, shakes), *others])
-    disk, line = fitted_disk(judge, sharp - _HOPELESS), doubted(fitted_line(judge, sharp))
-    # No scene has dark rings. Without them a disk is just another smooth shape.
-    has_rings = disk.evidence > sharp + CLEAR and ring_evidence(judge, disk) > CLEAR
-    # A free shape can outdo a disk like it, by taking on a texture's grain.
-    if has_rings and _is_wide(disk.psf) and likeness(disk.psf, best.psf) > ALIKE:
-        return disk
+    # Specks that lie apart from a trail can mimic a pattern, and account for all of the detail.
+    rivals = [doubted(s, detail * (_scattered(s.psf) + _MIMICRY * detail)) for s in shakes]
+    line = doubted(fitted_line(judge, sharp))
+    best = _best([*rivals, *map(doubted, others), line])
     if likeness(line.psf, best.psf) > ALIKE and line.evidence > best.evidence - CLEAR:
         best = line
-    best = _best([best, doubted(disk, is_smooth=not has_rings), line])
+    disk, has_lead = fitted_disk(judge, sharp - _HOPELESS), best.evidence > sharp + CLEAR
+    # A disk is just another smooth shape, unless the best blur is like it, or it has dark rings.
+    # Those may be the lens's own, beside a shake.
+    if has_lead and likeness(disk.psf, best.psf) > ALIKE:
+        best = _best([best, doubted(disk)])
+    elif disk.evidence > sharp + CLEAR and ring_evidence(judge, disk) > CLEAR:
+        best = _best([best, doubted(disk, soft * has_lead)])
+    if max((shake := _best(shakes)).psf.shape) > _LONG and _beats(shake, best, photograph):
+        return shake
     # A free shape can be smooth too, and unlike these it does not take on the scene's softness.
-    for fitted in (fitted_gaussian, fitted_moffat) * (best.evidence < sharp + CLEAR):
-        best = _best([best, doubted(fitted(judge, sharp - _HOPELESS), is_smooth=True)])
-    return shake if max(shake.psf.shape) > _LONG and _beats(shake, best, photograph) else best
+    if best.evidence > sharp + CLEAR:
+        return best
+    smooth = [fitted(judge, sharp - _HOPELESS) for fitted in (fitted_gaussian, fitted_moffat)]
+    return _best([best, *(doubted(each, soft) for each in (disk, *smooth))])
 
 
 def _shakes(
@@ -206,6 +209,12 @@ def _best(rivals: list[Candidate]) -> Candidate:
 def _core(psf: np.ndarray) -> float:
     """Return the light in the 3×3 samples round the peak."""
     return float(psf[window(np.array(np.unravel_index(psf.argmax(), psf.shape)), 1)].sum())
+
+
+def _area(psf: np.ndarray) -> float:
+    """Return the area of the disk that spreads the light as far."""
+    places = np.argwhere(psf).T
+    return 2 * math.pi * float(np.trace(np.cov(places, aweights=psf[psf != 0], ddof=0)))
 
 
 def _scattered(psf: np.ndarray) -> float:

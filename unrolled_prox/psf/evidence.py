@@ -28,8 +28,9 @@ _MARGIN = 24  # Unseen pixels that part opposite borders on the periodic grid.
 _EDGE_ANGLES, _SECTORS = 8, 36
 # A block's variances over the picture's: of the scene, and of noise that changes with the light.
 _CONTRASTS, _NOISES = 4.0 ** torch.arange(-5, 5), torch.tensor([0.25, 1, 4])
-# Chance seldom lifts the mean of 3×3 powers to this many times the level round them.
-_PEAK = 5.0
+# Over an octave a scene's power falls to about a quarter, and behind a blur further. What keeps
+# more than this share is a pattern.
+_OCTAVE = 0.4
 _FILL_STEPS, _FIT_STEPS, _MIXTURE_STEPS = 10, 4, 8
 
 
@@ -171,10 +172,16 @@ def _scenes(frequency: Tensor, angle: Tensor, rough: Tensor) -> Tensor:
 
 
 def _peaks(power: Tensor) -> Tensor:
-    """Return the factor by which a repeating pattern lifts each frequency. No blur does that."""
+    """Return the factor by which a pattern lifts each frequency. No blur does that.
+
+    Stripes that bend or crowd make a hill and no spike, so the level is read an octave lower.
+    """
     near = ndimage.uniform_filter(power.double().numpy(), 3, mode=["wrap", "mirror"]).clip(1)
     level = np.exp(ndimage.uniform_filter(np.log(near), 11, mode=["wrap", "mirror"]))
-    return torch.from_numpy(near / level / _PEAK).float().clamp_min(1)
+    level = np.maximum(level, near)  # A long streak leaves a narrow ridge through the origin.
+    rows, columns = fft.fftfreq(len(near), 1 / len(near)), np.arange(near.shape[1])
+    lower = level[np.ix_(*(np.rint(each / 2).astype(int) for each in (rows, columns)))]
+    return torch.from_numpy(near / lower / _OCTAVE).float().clamp_min(1)
 
 
 def _mixture(blocks: Tensor, scenes: Tensor, noise: Tensor) -> float:

@@ -19,7 +19,6 @@ _RADII_ACROSS = 14
 _COARSE, _FINE = 1.35, 1.04
 _MOST_STEPS = 8
 _FLAT = 5e-4  # A step that gains less, in nats per pixel, is not worth taking.
-_SOFTNESS_GAINS = 0.1  # At most, in nats per pixel.
 _BETA = 3  # Of the Moffat: between a telescope's 2.5 and the 4.8 of turbulence alone.
 
 
@@ -89,9 +88,7 @@ def _with_zeros(
     """
     weighed = functools.cache(lambda size, is_soft: _weighed(judge, *shape(size), is_soft))
     start = max(sizes, key=lambda size: weighed(size, False).evidence)
-    # Softness cannot make up for zeros that the picture does not have.
-    is_near = weighed(start, False).evidence > bar - _SOFTNESS_GAINS
-    is_soft = is_near and weighed(start, True).evidence > weighed(start, False).evidence
+    is_soft = weighed(start, True).evidence > weighed(start, False).evidence
     return _climbed(lambda size: weighed(size, is_soft), start, _FINE, bar)
 
 
