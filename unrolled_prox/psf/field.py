@@ -56,12 +56,15 @@ class Field:
         part = some_patches(Pixels(values[None], valid[None]))(values[None])
         detector = survey_detector(Raw(part[:, None]), Known(is_wary=True)).detector
         (noise, screen, _), scale = detector.planes[0], detector.scale
+        hot = np.zeros(image.shape, bool)
+        for stuck in detector.stuck:
+            hot |= stuck.pixels(values)
         levels, spreads = _ground_by_depth(values) if image.ndim == 3 else np.zeros((2, 1, 1))
         values -= levels
-        relief, hot = np.nan_to_num(values - _ground(values)), np.zeros(image.shape, bool)
+        relief = np.nan_to_num(values - _ground(values))
         if screen is not None:
             for index in np.ndindex(image.shape[:-2]):  # A plane at a time, to spare memory.
-                hot[index] = screen.defects(values[index] / scale, None, noise.variance, 2)
+                hot[index] |= screen.defects(values[index] / scale, None, noise.variance, 2)
         level = _median_around(relief, hot)
         values[hot] += level - relief[hot]
         relief[hot] = level
