@@ -7,10 +7,12 @@ from tests.restoration.pictures import (
     blurred,
     colour_photograph,
     counted,
+    disk,
     gaussian,
     noisy,
     photograph,
     psnr,
+    stars,
 )
 
 CLEAN = colour_photograph()
@@ -114,3 +116,9 @@ def test_colours_that_share_their_noise_stay_together():
     shared = noisy(np.zeros((96, 96, 1)), 3.5, seed=5)
     for observed, count in ((bars, 3), (bars + shared, 1)):
         assert len(up.Restorer(observed, channel_axis=-1, method="fitted").decisions) == count
+
+
+@pytest.mark.parametrize("psf", [gaussian(1.3, 1.3), disk(2)], ids=["smooth", "disk"])
+def test_the_photon_noise_of_white_stars_is_no_defect_in_their_hue(psf):
+    light = blurred(stars(seed=4)[0], psf)[..., None] + 0.05 * colour_photograph(96)
+    assert up.diagnose(counted(light), psf, channel_axis=-1, method="learned").bad_pixels == 0

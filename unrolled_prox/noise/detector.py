@@ -5,15 +5,17 @@ Reading never branches on a value, and serves NumPy arrays and tensors alike.
 
 import functools
 import operator
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from .._arrays import Array, both, library
 from .blanks import Blank
 from .clipping import Clipping
-from .defects import Screen
+from .defects import Screen, Variance
 from .description import Description
 from .encoding import Encoding
+from .laws import Poisson
 from .opponent import to_opponent
 from .pixels import Pixels, Raw
 from .stripes import without_stripes
@@ -80,9 +82,9 @@ class Detector(NamedTuple):
         """Take floating-point `(batch, channel, *spatial)` arrays."""
         readout = self.read_light(raw)
         planes, valid = [self.scaled(p) for p in readout.planes], readout.planes[0].valid
-        for pixels, plane in zip(planes, self.planes, strict=True):
+        variances = screening_variances(planes, self.planes)
+        for pixels, plane, variance in zip(planes, self.planes, variances, strict=True):
             if plane.screen is not None:
-                variance = replace(plane.noise, measured=pixels.variance).variance
                 valid = both(valid, ~plane.screen.defects(*pixels[:2], variance, self.ndim))
         return readout._replace(planes=self.cleaned(planes, valid))
 
@@ -149,6 +151,20 @@ class Detector(NamedTuple):
             values = values if valid is None else library(values).where(valid, values, 0)
             result.append(pixels._replace(values=values, valid=valid))
         return result
+
+
+def screening_variances(pixels: Sequence[Pixels], planes: Sequence[Plane]) -> list[Variance]:
+    """Return what gives each plane's variance. A hue shares the brightness's photon noise."""
+    first, *hues = (
+        replace(plane.noise, measured=each.variance).variance
+        for each, plane in zip(pixels, planes, strict=True)
+    )
+
+    def raised(own: Variance, values: Array) -> Array:
+        return library(values).maximum(own(values), first(pixels[0].values))
+
+    grows = isinstance(planes[0].noise.law, Poisson)
+    return [first, *(functools.partial(raised, own) if grows else own for own in hues)]
 
 
 def _typical_in_holes(variance: Array, valid: Array) -> Array:

@@ -12,7 +12,7 @@ from .blanks import find_blank
 from .clipping import Clipping, find_limit, is_flat_top
 from .defects import Screen, find_defects
 from .description import Description
-from .detector import Detector, Plane
+from .detector import Detector, Plane, screening_variances
 from .encoding import Encoding
 from .estimation import estimate_noise
 from .laws import Gaussian, Laplace, Noise, Poisson, levels_of, variance_at, with_levels
@@ -144,14 +144,15 @@ def _noise(
 def _defects(
     planes: list[Pixels], found: list[Plane], known: Known
 ) -> tuple[list[Screen | None], np.ndarray]:
-    screens, bad = [], np.zeros(planes[0].values.shape, bool)
-    for pixels, plane in zip(planes, found, strict=True):
-        variance = replace(plane.noise, measured=pixels.variance).variance
-        screen, own = find_defects(
-            *pixels[:2], variance, known.psf, least_step(sample_of(*pixels[:2])[::8])
-        )
-        screens.append(screen if known.is_wary or own.any() else None)
-        bad |= own
+    screens: list[Screen | None] = [None] * len(planes)
+    bad = np.zeros(planes[0].values.shape, bool)
+    for index, variance in enumerate(screening_variances(planes, found)):
+        values, valid, *_ = planes[index]
+        step = least_step(sample_of(values, valid)[::8])
+        screen, own = find_defects(values, valid, variance, known.psf, step)
+        screens[index], bad = screen if known.is_wary or own.any() else None, bad | own
+        if screen is not None and screen.limit is not None:
+            break  # The PSF shows a defect in the brightness, and a white star's hue is all noise.
     return screens, bad
 
 
