@@ -54,6 +54,7 @@ _COMPACT = 0.75
 # A shape that spans a share s of the judged pixels may be a part of the scene, such as the joints
 # round a brick. It needs a further lead of s² times this.
 _BULK = 60
+_SAME = 0.95  # A free shape this like a streak is that streak, with the scene's softness.
 # The borders of the judged view, and the slightest error, tell against a kernel over this side.
 _LONG = JUDGED_SIDE // 6
 _POINT = np.ones((1, 1))
@@ -132,7 +133,8 @@ def _winner(
     rivals = [doubted(s, detail * (_scattered(s.psf) + _MIMICRY * detail)) for s in shakes]
     line = doubted(fitted_line(judge, sharp))
     best = _best([*rivals, *map(doubted, others), line])
-    if likeness(line.psf, best.psf) > ALIKE and line.evidence > best.evidence - CLEAR:
+    match = likeness(line.psf, best.psf)
+    if match > ALIKE and line.evidence > best.evidence - (soft if match > _SAME else CLEAR):
         best = line
     disk, has_lead = fitted_disk(judge, sharp - _HOPELESS), best.evidence > sharp + CLEAR
     # A disk is just another smooth shape, unless the best blur is like it, or it has dark rings.
