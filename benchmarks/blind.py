@@ -72,12 +72,12 @@ def report_time(options: argparse.Namespace) -> None:
     )
 
 
-def report_quality() -> None:
+def report_quality(pictures: list[str]) -> None:
     rng = np.random.default_rng(0)
     print(f"{'mean PSNR, dB':14} {'input':>6} {'blind':>6} {'known':>6}  least gain  points")
     for blur in ("shake", *SPECS, "none"):
         rows, points = [], 0
-        for name in PICTURES:
+        for name in pictures:
             kernel = np.asarray(read_psf(SPECS[blur])) if blur in SPECS else np.ones((1, 1))
             kernel = shake(rng, 21) if blur == "shake" else kernel
             seen = middle(shot(scene(name), kernel, rng))
@@ -110,6 +110,7 @@ def report_evidence() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=["time", "quality", "evidence"])
+    parser.add_argument("--pictures", nargs="+", default=PICTURES, help="for the quality")
     parser.add_argument("--device", type=torch.device, default="cpu")
     parser.add_argument("--threads", type=int, default=torch.get_num_threads())
     parser.add_argument("--rounds", type=int, default=3)
@@ -119,7 +120,7 @@ def main() -> None:
     if "time" in options.parts:
         report_time(options)
     if "quality" in options.parts:
-        report_quality()
+        report_quality(options.pictures)
     if "evidence" in options.parts:
         report_evidence()
 
