@@ -1,6 +1,5 @@
 """The two methods that choose among the others. Neither choice jumps as the data changes."""
 
-import copy
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -95,15 +94,9 @@ def _with_need_of_auto(scene: Scene) -> Scene:
         return scene
     needs, (weight, words) = [bright_points(scene.planes[0], scene.psf)], scene.need_of_floor
     if weight:
-        unfit = Learned().objection(_needing(scene, Objection(0.0, ""))).weight
+        unfit = Learned().objection(replace(scene, need=Objection(0.0, ""))).weight
         needs = [replace(scene, psf=None).need_of_floor, *needs, Objection(weight * unfit, words)]
-    return _needing(scene, max(needs, key=lambda need: need.weight))
-
-
-def _needing(scene: Scene, need: Objection) -> Scene:
-    scene = copy.copy(scene)
-    vars(scene)["need_of_floor"] = need
-    return scene
+    return replace(scene, need=max(needs, key=lambda need: need.weight))
 
 
 def _share(method: Method, scene: Scene) -> int:

@@ -76,6 +76,7 @@ class Scene:
         missing: The share of the pixels that are holes.
         options: What the user asked for.
         trial: Returns a view of a sample on the CPU, and the `Run` for methods to try on it.
+        need: The `need_of_floor`, if a choice among methods has settled it.
     """
 
     shape: tuple[int, ...]
@@ -86,6 +87,7 @@ class Scene:
     missing: float
     options: Circumstances
     trial: Callable[[Sequence[Any]], Any]
+    need: Objection | None = None
 
     @functools.cached_property
     def sample(self) -> np.ndarray:
@@ -117,6 +119,8 @@ class Scene:
     @functools.cached_property
     def need_of_floor(self) -> Objection:
         """How much it is bright objects on a dark ground, round which a method could ring."""
+        if self.need is not None:
+            return self.need
         if len(self.shape) == 3 and self.psf is not None:
             return Objection(1.0, "it is a blurred volume")
         skew, height = self.darkness
