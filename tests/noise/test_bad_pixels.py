@@ -90,6 +90,11 @@ def test_the_corners_of_a_turned_frame_are_blank(value):
     assert find_blank([np.where(inside, SKY, value)[None]]).values == (value,)
 
 
+def test_a_margin_beside_a_bright_star_is_blank():
+    sky = SKY + 1e6 * np.exp(-(np.hypot(*np.ogrid[-40:56, -5:91]) ** 2) / 6)
+    assert find_blank([np.pad(sky, [(0, 0), (20, 0)])[None]]).has_areas
+
+
 def test_a_black_sky_is_not_blank():
     assert find_blank([counted(blurred(stars(seed=35)[0], PSF))[None]]) is None
     assert find_blank([SKY[None]]) is None

@@ -116,5 +116,10 @@ def _beyond_an_abrupt_end(blank: np.ndarray, distance: np.ndarray, ndim: int) ->
         return None
     one, two, four = (over_window(operator.or_, blank, min(ndim, 2), n) for n in (1, 2, 4))
     near, far = distance[one & ~blank], distance[four & ~two]
-    is_abrupt = far.size and near.mean(dtype=float) > _ABRUPT * far.mean(dtype=float)
-    return far if is_abrupt else None
+    if not far.any():
+        return None
+    # A bright star beside a margin must not pass for a slope up from it, so it is also cut off.
+    for most in (np.inf, np.median(far[far > 0])):
+        if near.clip(0, most).mean(dtype=float) > _ABRUPT * far.clip(0, most).mean(dtype=float):
+            return far
+    return None
