@@ -94,7 +94,8 @@ def _lattices(valid: np.ndarray) -> list[tuple[slice, ...]]:
     Filled in, the gaps between those would look free of noise. With no such grids, it is empty.
     """
     shape, seen = valid.shape[1:], valid.max(0)
-    periods = [_periods(np.flatnonzero(np.bincount(index))) for index in np.nonzero(seen)]
+    others = (tuple(a for a in range(seen.ndim) if a != axis) for axis in range(seen.ndim))
+    periods = [_periods(np.flatnonzero(seen.any(axes))) for axes in others]
     used = _phases(seen, [math.lcm(*each) for each in periods])
     if used.all():
         return []

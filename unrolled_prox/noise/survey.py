@@ -63,6 +63,9 @@ class Survey(NamedTuple):
 def survey_detector(raw: Raw, known: Known) -> Survey:
     """Take floating-point `(patch, channel, *spatial)` arrays of one channel or three colours."""
     detector = first_look(raw, known)
+    if known.finds_faults:
+        channels = list(_usable_data(raw, detector).swapaxes(0, 1))
+        detector = detector._replace(blank=find_blank(channels, known.psf))
     readout = detector.read_light(raw)
     require(
         readout.planes[0].valid is None or bool(readout.planes[0].valid.any()),
@@ -101,7 +104,7 @@ def survey_detector(raw: Raw, known: Known) -> Survey:
 
 
 def first_look(raw: Raw, known: Known) -> Detector:
-    """Return a detector that knows only which pixels hold no measurement."""
+    """Return a detector that knows only which values are `usable`."""
     is_finite = np.isfinite(raw.data)
     has_holes = not is_finite.all()
     values = raw.data[is_finite] if has_holes else raw.data
@@ -114,14 +117,15 @@ def first_look(raw: Raw, known: Known) -> Detector:
         most_variance=(100 * span) ** 2 if 0 < span < 1e15 else math.inf,
         clippings=(None,) * raw.data.shape[1],
     )
-    if not known.finds_faults:
+    if not known.finds_faults or detector.ndim == 1:
         return detector
+    return detector._replace(stuck=find_stuck(_usable_data(raw, detector)))
+
+
+def _usable_data(raw: Raw, detector: Detector) -> np.ndarray:
+    """Return the data, with NaN for each value that is not usable."""
     usable = detector.usable(raw)
-    data = raw.data if usable is None else np.where(usable, raw.data, np.nan)
-    stuck = find_stuck(data) if detector.ndim > 1 else ()
-    for each in stuck:
-        data = np.where(each.pixels(raw.data), np.nan, data)
-    return detector._replace(stuck=stuck, blank=find_blank(list(data.swapaxes(0, 1)), known.psf))
+    return raw.data if usable is None else np.where(usable, raw.data, np.nan)
 
 
 def _noise(

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import part
 from ..methods.scene import Scene, beyond
+from ..methods.trial import PARTS
 from ..noise.opponent import to_opponent
 from ..noise.pixels import Pixels
 
@@ -50,7 +51,7 @@ def share_apart(scenes: Sequence[Scene], scales: Sequence[float]) -> float:
     if len(scenes) == 1:
         own, *others = (whole.sigma**2 for whole in scenes[0].wholes)
         share *= 1 - beyond(own / float(np.mean(others)), _SHARED_NOISE)
-    return round(8 * share) / 8
+    return round(PARTS * share) / PARTS
 
 
 def _local_means(pixels: Pixels) -> tuple[np.ndarray, float]:

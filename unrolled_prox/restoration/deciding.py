@@ -64,7 +64,8 @@ def decide(
         return apart()
     are_alike = _are_alike(request, sample, item)
     looks = [look(0, 3)] if are_alike else list(map(look, channels))
-    if not (are_alike or _together(apart())[0].is_a_colour):
+    together = [] if are_alike else _together(apart())
+    if together and not together[0].is_a_colour:
         return apart()
     scenes, scales = [scene for _, scene in looks], [d.detector.scale for d, _ in looks]
     share = share_apart(scenes, scales) if request.options.module is None else 0.0
@@ -74,7 +75,7 @@ def decide(
     ]
     if share == 1:
         return parted
-    joined = _as_planes(method, *looks[0], map(look, channels)) if are_alike else _together(apart())
+    joined = together or _as_planes(method, *looks[0], map(look, channels))
     return [d._replace(weight=d.weight * (1 - share)) for d in joined] + parted
 
 
@@ -174,9 +175,8 @@ def _are_alike(request: Request, sample: Sample, item: Item) -> bool:
         return False
     if type(first) not in (str, Gaussian, Laplace, Poisson) or any(n != first for n in noises[1:]):
         return False
-    masks = first_look(sample.raw, Known(finds_faults=request.options.bad_pixels)).usable(
-        sample.raw
-    )
+    detector = first_look(sample.raw, Known(finds_faults=request.options.bad_pixels))
+    masks = detector.usable(sample.raw)
     return masks is None or have_one_mask(masks)
 
 
